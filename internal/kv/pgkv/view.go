@@ -1,0 +1,168 @@
+package pgkv
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/onefold-s3/onefold/internal/kv"
+)
+
+const beginSnapshot = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+
+// readerWait is how long views wait for one of the usual connections. All of
+// those may be held by views that wait for this one.
+const readerWait = 100 * time.Millisecond
+
+// sharedSnapshot serves all the views that were waiting when it was taken, so
+// any number of them need few connections.
+type sharedSnapshot struct {
+	users atomic.Int64
+	ready chan struct{}
+	err   error
+	// usual says that the snapshot holds a place in Store.readers.
+	usual bool
+
+	mu   sync.Mutex
+	conn *pgxpool.Conn
+}
+
+// View implements kv.Store.
+func (s *Store) View(ctx context.Context, fn func(kv.Reader) error) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	snap := s.joinSnapshot()
+	defer s.leaveSnapshot(snap)
+	select {
+	case <-snap.ready:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if snap.err != nil {
+		return snap.err
+	}
+	return fn(reader{query: func(batch *pgx.Batch) error {
+		snap.mu.Lock()
+		defer snap.mu.Unlock()
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		// To cancel a query would end the snapshot for its other users.
+		return s.send(context.WithoutCancel(ctx), snap.conn, batch)
+	}})
+}
+
+func (s *Store) joinSnapshot() *sharedSnapshot {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.forming == nil {
+		s.forming = &sharedSnapshot{ready: make(chan struct{})}
+		s.forming.users.Add(1)
+		go s.takeSnapshot(s.forming)
+	}
+	s.forming.users.Add(1)
+	return s.forming
+}
+
+func (s *Store) takeSnapshot(snap *sharedSnapshot) {
+	defer s.leaveSnapshot(snap)
+	defer close(snap.ready)
+	select {
+	case s.readers <- struct{}{}:
+		snap.usual = true
+	case <-time.After(readerWait):
+	}
+	ctx := context.Background()
+	snap.conn, snap.err = s.acquire(ctx)
+	s.mu.Lock()
+	s.forming = nil
+	s.mu.Unlock()
+	if snap.err != nil {
+		return
+	}
+	if snap.err = s.begin(ctx, snap.conn); errors.Is(snap.err, kv.ErrUnavailable) {
+		// The connection may date from before a restart or a failover.
+		snap.conn.Release()
+		if snap.conn, snap.err = s.acquire(ctx); snap.err == nil {
+			snap.err = s.begin(ctx, snap.conn)
+		}
+	}
+}
+
+func (s *Store) begin(ctx context.Context, conn *pgxpool.Conn) error {
+	var batch pgx.Batch
+	batch.Queue(beginSnapshot)
+	batch.Queue("SELECT 1") // The first query fixes the snapshot.
+	return s.send(ctx, conn, &batch)
+}
+
+func (s *Store) leaveSnapshot(snap *sharedSnapshot) {
+	if snap.users.Add(-1) > 0 {
+		return
+	}
+	go func() {
+		if snap.conn != nil {
+			release(snap.conn)
+		}
+		if snap.usual {
+			<-s.readers
+		}
+	}()
+}
+
+// release ends any snapshot on conn and returns it to the pool, which discards
+// a connection that is broken or still in a transaction.
+func release(conn *pgxpool.Conn) {
+	if pg := conn.Conn().PgConn(); !pg.IsClosed() && pg.TxStatus() != 'I' {
+		ctx, cancel := context.WithTimeout(context.Background(), queryTimeout)
+		defer cancel()
+		_, _ = conn.Exec(ctx, "ROLLBACK")
+	}
+	conn.Release()
+}
+
+// reader reads through a connection that is in a snapshot.
+type reader struct {
+	query func(*pgx.Batch) error
+}
+
+func (r reader) Get(key []byte) ([]byte, error) {
+	value, _, err := r.getVersioned(key)
+	return value, err
+}
+
+// getVersioned gives an absent key the version 0.
+func (r reader) getVersioned(key []byte) (value []byte, version int64, err error) {
+	var batch pgx.Batch
+	batch.Queue("SELECT value, version FROM onefold_kv WHERE key = $1", notNull(key)).Query(func(rows pgx.Rows) error {
+		if rows.Next() {
+			return rows.Scan(&value, &version)
+		}
+		return nil
+	})
+	if err := r.query(&batch); err != nil {
+		return nil, 0, err
+	}
+	if version == 0 {
+		return nil, 0, kv.ErrNotFound
+	}
+	return value, version, nil
+}
+
+func (r reader) Scan(start, end []byte) kv.Iterator {
+	return newIterator(r, start, end, nil)
+}
+
+// notNull keeps the driver from sending a nil slice as NULL.
+func notNull(b []byte) []byte {
+	if b == nil {
+		return []byte{}
+	}
+	return b
+}
