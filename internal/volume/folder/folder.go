@@ -1,0 +1,256 @@
+// Package folder is a volume in one folder of a local file system: each file
+// of the volume is a plain file of the same name.
+package folder
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+// markerName is an empty file whose presence tells the folder that was opened
+// from an emptied one, or from the bare mount point of a disk that has gone.
+const markerName = ".volume"
+
+// Options configures a Volume.
+type Options struct {
+	// Reserve is the free space, in bytes, that ordinary writes leave on the
+	// file system. Writes under volume.WithReserve may use three quarters of
+	// it. Zero picks a size that suits the file system; negative keeps none.
+	Reserve int64
+}
+
+// Volume is a volume.Volume in a folder.
+type Volume struct {
+	root    string
+	marker  fs.FileInfo
+	reserve int64
+	// writing counts bytes that were admitted but may not show as used yet.
+	writing atomic.Int64
+	readers *readers
+	// durableDirs holds the sub-folders that are known to survive a crash.
+	durableDirs sync.Map
+}
+
+// Open opens the volume in dir, which it creates if need be.
+func Open(dir string, opts Options) (*Volume, error) {
+	root, err := filepath.Abs(dir)
+	if err != nil {
+		return nil, fmt.Errorf("open volume: %w", err)
+	}
+	marker, err := prepareRoot(root)
+	if err != nil {
+		return nil, fmt.Errorf("open volume: %w", err)
+	}
+	space, err := diskSpace(root)
+	if err != nil {
+		return nil, fmt.Errorf("open volume: %w", err)
+	}
+	return &Volume{root: root, marker: marker, reserve: reserveFor(opts.Reserve, space.Total), readers: newReaders()}, nil
+}
+
+func prepareRoot(root string) (fs.FileInfo, error) {
+	name := filepath.Join(root, markerName)
+	if info, err := os.Stat(name); err == nil {
+		return info, nil
+	}
+	if err := makeDurableDir(root); err != nil {
+		return nil, err
+	}
+	if err := os.WriteFile(name, nil, 0o600); err != nil {
+		return nil, err
+	}
+	return os.Stat(name)
+}
+
+// Close releases the files kept open for reading.
+func (v *Volume) Close() error {
+	v.readers.forgetPrefix("")
+	return nil
+}
+
+// Create implements volume.Volume.
+func (v *Volume) Create(ctx context.Context, name string) (volume.Appender, error) {
+	file, err := v.path(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	if err := v.checkRoot(); err != nil {
+		return nil, err
+	}
+	if err := v.checkRoom(ctx); err != nil {
+		return nil, err
+	}
+	f, err := v.createFile(file)
+	if errors.Is(err, fs.ErrExist) {
+		return nil, fmt.Errorf("%s: %w", file, volume.ErrExists)
+	}
+	if err != nil {
+		return nil, writeFault(err)
+	}
+	v.readers.forget(file)
+	return &appender{volume: v, file: f}, nil
+}
+
+func (v *Volume) createFile(file string) (*os.File, error) {
+	const flags = os.O_WRONLY | os.O_CREATE | os.O_EXCL
+	dir := filepath.Dir(file)
+	if _, durable := v.durableDirs.Load(dir); durable {
+		if f, err := os.OpenFile(file, flags, 0o600); !errors.Is(err, fs.ErrNotExist) {
+			return f, err
+		}
+	}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	// Whoever made a folder that exists already may not have synced it yet.
+	for d := dir; d != v.root; d = filepath.Dir(d) {
+		if err := syncDir(filepath.Dir(d)); err != nil {
+			return nil, err
+		}
+	}
+	v.durableDirs.Store(dir, struct{}{})
+	return os.OpenFile(file, flags, 0o600)
+}
+
+// ReadAt implements volume.Volume.
+func (v *Volume) ReadAt(ctx context.Context, name string, p []byte, off int64) error {
+	file, err := v.path(ctx, name)
+	if err != nil {
+		return err
+	}
+	if off < 0 {
+		return fmt.Errorf("%s: offset %d: %w", file, off, volume.ErrDamaged)
+	}
+	err = v.readers.readAt(file, p, off)
+	if err == nil {
+		return nil
+	}
+	if rootErr := v.checkRoot(); rootErr != nil {
+		return rootErr
+	}
+	switch {
+	case isAbsent(err):
+		return fmt.Errorf("%s: %w", file, volume.ErrNotFound)
+	case errors.Is(err, io.EOF):
+		return fmt.Errorf("%s ends before byte %d: %w", file, off+int64(len(p)), volume.ErrDamaged)
+	case errors.Is(err, syscall.EIO), errors.Is(err, syscall.EBADMSG):
+		return fmt.Errorf("%w: %w", volume.ErrDamaged, err)
+	default:
+		return fmt.Errorf("%w: %w", volume.ErrUnavailable, err)
+	}
+}
+
+// List implements volume.Volume. Files whose names no volume could have made,
+// such as lost+found, are left out.
+func (v *Volume) List(ctx context.Context, prefix string) ([]volume.File, error) {
+	dir, base := path.Split(prefix)
+	var files []volume.File
+	if volume.CheckName(dir+"x") == nil {
+		var err error
+		if files, err = v.walk(ctx, dir, base, nil); err != nil {
+			return nil, err
+		}
+	}
+	if err := v.checkRoot(); err != nil {
+		return nil, err
+	}
+	// A scrub starts with a listing. It must then read what is on disk now, and
+	// not a file that was deleted or replaced behind our back.
+	v.readers.forgetPrefix(filepath.Join(v.root, filepath.FromSlash(prefix)))
+	slices.SortFunc(files, func(a, b volume.File) int { return strings.Compare(a.Name, b.Name) })
+	return files, nil
+}
+
+// walk adds the files below those entries of dir that start with base.
+func (v *Volume) walk(ctx context.Context, dir, base string, files []volume.File) ([]volume.File, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	folder := filepath.Join(v.root, filepath.FromSlash(dir))
+	names, err := readDirNames(folder)
+	if err != nil && !isAbsent(err) {
+		return nil, fmt.Errorf("%w: %w", volume.ErrUnavailable, err)
+	}
+	for _, name := range names {
+		if !strings.HasPrefix(name, base) || volume.CheckName(name) != nil {
+			continue
+		}
+		info, err := os.Stat(filepath.Join(folder, name))
+		switch {
+		case isAbsent(err):
+		case err != nil:
+			return nil, fmt.Errorf("%w: %w", volume.ErrUnavailable, err)
+		case info.IsDir():
+			if files, err = v.walk(ctx, dir+name+"/", "", files); err != nil {
+				return nil, err
+			}
+		default:
+			files = append(files, volume.File{Name: dir + name, Size: info.Size()})
+		}
+	}
+	return files, nil
+}
+
+// Remove implements volume.Volume.
+func (v *Volume) Remove(ctx context.Context, name string) error {
+	file, err := v.path(ctx, name)
+	if err != nil {
+		return err
+	}
+	err = syscall.Unlink(file)
+	v.readers.forget(file)
+	if isAbsent(err) {
+		return v.checkRoot()
+	}
+	if err == nil {
+		err = syncDir(filepath.Dir(file))
+	}
+	if err != nil {
+		return writeFault(fmt.Errorf("remove %s: %w", file, err))
+	}
+	return nil
+}
+
+func (v *Volume) path(ctx context.Context, name string) (string, error) {
+	if err := ctx.Err(); err != nil {
+		return "", err
+	}
+	if err := volume.CheckName(name); err != nil {
+		return "", err
+	}
+	return v.root + string(filepath.Separator) + filepath.FromSlash(name), nil
+}
+
+// checkRoot fails if the folder is no longer the one that was opened.
+func (v *Volume) checkRoot() error {
+	info, err := os.Stat(filepath.Join(v.root, markerName))
+	if err != nil || !os.SameFile(info, v.marker) {
+		return fmt.Errorf("%w: %s was removed, emptied or unmounted while in use", volume.ErrUnavailable, v.root)
+	}
+	return nil
+}
+
+func isAbsent(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
+}
+
+// writeFault translates the error of a call that changes the file system.
+func writeFault(err error) error {
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		return fmt.Errorf("%w: %w", volume.ErrFull, err)
+	}
+	return fmt.Errorf("%w: %w", volume.ErrUnavailable, err)
+}
