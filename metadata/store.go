@@ -16,22 +16,24 @@ import (
 
 // Store is the metadata of one cluster. It is safe for concurrent use.
 type Store struct {
-	db kv.Store
+	db      kv.Store
+	buckets *bucketCache
 }
 
 // New returns the metadata kept in db. The caller closes db.
 func New(db kv.Store) *Store {
-	return &Store{db: db}
+	return &Store{db: db, buckets: newBucketCache()}
 }
 
 // Snapshot is the metadata at one moment. It is not safe for concurrent use.
 type Snapshot struct {
-	r kv.Reader
+	r       kv.Reader
+	buckets *bucketCache
 }
 
 // View runs fn on a snapshot that holds every commit acknowledged so far.
 func (s *Store) View(ctx context.Context, fn func(*Snapshot) error) error {
-	return s.db.View(ctx, func(r kv.Reader) error { return fn(&Snapshot{r: r}) })
+	return s.db.View(ctx, func(r kv.Reader) error { return fn(&Snapshot{r: r, buckets: s.buckets}) })
 }
 
 // Dump calls visit for every durable entry, in key order. The slices are valid

@@ -1,0 +1,102 @@
+package record
+
+import (
+	"google.golang.org/protobuf/encoding/protowire"
+)
+
+// Summary is what a listing shows of a version or of an open upload.
+type Summary struct {
+	Key               string
+	UploadID          string
+	Stamp, Size       int64
+	ETag, Owner       string
+	StorageClass      string
+	ChecksumAlgorithm string
+	ChecksumComposite bool
+	Null              bool
+	DeleteMarker      bool
+	Latest            bool
+}
+
+// lastSummaryField is the highest field of Version that a Summary holds.
+const lastSummaryField = 9
+
+// Decode reads the summary's fields from an encoded Version, several times
+// faster than decoding all of it. Strings equal to those of previous, the
+// entry listed before, are shared with it.
+func (s *Summary) Decode(data []byte, previous *Summary) error {
+	for len(data) > 0 {
+		field, kind, n := protowire.ConsumeTag(data)
+		if n < 0 {
+			return protowire.ParseError(n)
+		}
+		data = data[n:]
+		var number uint64
+		var text []byte
+		switch {
+		case field > lastSummaryField:
+			n = protowire.ConsumeFieldValue(field, kind, data)
+		case kind == protowire.BytesType:
+			text, n = protowire.ConsumeBytes(data)
+		case kind == protowire.Fixed64Type:
+			number, n = protowire.ConsumeFixed64(data)
+		default:
+			number, n = protowire.ConsumeVarint(data)
+		}
+		if n < 0 {
+			return protowire.ParseError(n)
+		}
+		data = data[n:]
+		s.set(field, number, text, previous)
+	}
+	return nil
+}
+
+func (s *Summary) set(field protowire.Number, number uint64, text []byte, previous *Summary) {
+	switch field {
+	case 1:
+		s.Stamp = int64(number)
+	case 2:
+		s.Size = int64(number)
+	case 3:
+		s.ETag = string(text)
+	case 4:
+		s.Owner = shared(text, previous.Owner)
+	case 5:
+		s.Null = number != 0
+	case 6:
+		s.DeleteMarker = number != 0
+	case 7:
+		s.StorageClass = shared(text, previous.StorageClass)
+	case 8:
+		s.ChecksumAlgorithm = shared(text, previous.ChecksumAlgorithm)
+	case lastSummaryField:
+		s.ChecksumComposite = number != 0
+	}
+}
+
+func shared(text []byte, previous string) string {
+	if string(text) == previous {
+		return previous
+	}
+	return string(text)
+}
+
+// Query selects one page of a listing.
+type Query struct {
+	Prefix, Delimiter string
+	// The page starts after AfterKey or, if AfterID names one of its versions
+	// or uploads, after that one, even if it no longer exists.
+	AfterKey, AfterID string
+	// Limit bounds entries and common prefixes together.
+	Limit int
+}
+
+// Listing is one page of a listing.
+type Listing struct {
+	Entries   []Summary
+	Prefixes  []string
+	Truncated bool
+	// NextKey and NextID continue a truncated listing.
+	NextKey, NextID string
+}

@@ -1,0 +1,242 @@
+package metadata
+
+import (
+	"time"
+
+	"github.com/onefold-s3/onefold/internal/kv"
+	"github.com/onefold-s3/onefold/internal/record"
+)
+
+// Current returns the latest version of key, or nil if there is none or it is
+// a delete marker.
+func (s *Snapshot) Current(b *record.Bucket, key string) (*record.Version, error) {
+	return loadRecord[record.Version](s.r, plainKey(currentSpace, b, key))
+}
+
+// Version returns the version of key with the given ID, or the latest for an
+// empty ID. It may be a delete marker, and is nil if there is none.
+func (s *Snapshot) Version(b *record.Bucket, key, id string) (*record.Version, error) {
+	current, err := s.Current(b, key)
+	if err != nil || current != nil && (id == "" || id == current.ID()) {
+		return current, err
+	}
+	if !b.Versioned() {
+		return nil, nil
+	}
+	history, err := s.history(b, key)
+	if err != nil || history == nil {
+		return nil, err
+	}
+	if id == "" {
+		return s.newestOlder(b, key)
+	}
+	stamp, _ := record.ParseVersionID(id)
+	if id == record.NullID {
+		stamp = history.NullStamp
+	}
+	v, err := loadRecord[record.Version](s.r, olderKey(b, key, stamp))
+	if err != nil || v == nil || v.ID() != id {
+		return nil, err
+	}
+	return v, nil
+}
+
+func (s *Snapshot) history(b *record.Bucket, key string) (*record.History, error) {
+	return loadRecord[record.History](s.r, plainKey(historySpace, b, key))
+}
+
+// newestOlder returns the first version of key in olderSpace. A transaction
+// must have read the key's history, which is what validates the scan.
+func (s *Snapshot) newestOlder(b *record.Bucket, key string) (*record.Version, error) {
+	prefix := escapedKey(olderSpace, b, key)
+	it := s.r.Scan(prefix, kv.PrefixEnd(prefix))
+	if !it.Next() {
+		return nil, it.Close()
+	}
+	v := new(record.Version)
+	entry, value := it.Entry()
+	if err := decodeRecord(entry, value, v); err != nil {
+		_ = it.Close()
+		return nil, err
+	}
+	return v, it.Close()
+}
+
+// NewVersion is a version to be added, or a delete marker.
+type NewVersion struct {
+	Key string
+	// Version gets its stamp, its null flag and its part table from AddVersion.
+	Version *record.Version
+	Parts   []*record.Part
+	Now     time.Time
+	// Lease is that of the hold that protects the recipe. A marker needs none.
+	Lease LeaseID
+}
+
+// AddVersion makes n the latest version of its key. Unless versioning is
+// enabled, it replaces the null version. The bucket must come from t.
+func (t *Txn) AddVersion(b *record.Bucket, n NewVersion) error {
+	v := n.Version
+	if v.HasData() {
+		if err := checkLease(t.tx, n.Lease); err != nil {
+			return err
+		}
+	}
+	if err := t.reopenBucket(b); err != nil {
+		return err
+	}
+	current, err := t.Current(b, n.Key)
+	if err != nil {
+		return err
+	}
+	v.Null = b.Versioning != record.Versioning_VERSIONING_ENABLED
+	v.Stamp = max(n.Now.UnixNano(), current.GetStamp()+1)
+	if b.Versioned() {
+		if err := t.makeWay(b, n.Key, current, v); err != nil {
+			return err
+		}
+	} else if current != nil {
+		t.release(b, n.Key, current)
+	}
+	if err := t.putPartTable(b, v, n.Parts); err != nil {
+		return err
+	}
+	if v.Placement.GetDeferred() {
+		t.tx.Set(deferredKey(b, n.Key, v.Stamp), []byte{recordFormat})
+	}
+	if v.HasData() {
+		return t.setRecord(plainKey(currentSpace, b, n.Key), v)
+	}
+	t.tx.Delete(plainKey(currentSpace, b, n.Key))
+	return t.setRecord(olderKey(b, n.Key, v.Stamp), v)
+}
+
+// makeWay prepares a key of a versioned bucket for its next version: it moves
+// the current one down, frees the null slot if next needs it, and raises next's
+// stamp above all others.
+func (t *Txn) makeWay(b *record.Bucket, key string, current, next *record.Version) error {
+	history, err := t.history(b, key)
+	if err != nil {
+		return err
+	}
+	if history == nil {
+		if current == nil && next.HasData() {
+			return nil
+		}
+		history = new(record.History)
+	}
+	next.Stamp = max(next.Stamp, history.Top+1)
+	history.Top = next.Stamp
+	if current.GetNull() {
+		history.NullStamp = current.Stamp
+	}
+	if current != nil {
+		if err := t.setRecord(olderKey(b, key, current.Stamp), current); err != nil {
+			return err
+		}
+	}
+	if next.Null {
+		replaced, err := loadRecord[record.Version](t.r, olderKey(b, key, history.NullStamp))
+		if err != nil {
+			return err
+		}
+		if replaced != nil {
+			t.tx.Delete(olderKey(b, key, replaced.Stamp))
+			t.release(b, key, replaced)
+		}
+		history.NullStamp = next.Stamp
+	}
+	return t.putHistory(b, key, history)
+}
+
+func (t *Txn) putHistory(b *record.Bucket, key string, history *record.History) error {
+	history.Changes++
+	return t.setRecord(plainKey(historySpace, b, key), history)
+}
+
+// release deletes the entries that exist only for v's sake.
+func (t *Txn) release(b *record.Bucket, key string, v *record.Version) {
+	t.deletePartTable(b, v)
+	if v.Placement.GetDeferred() {
+		t.tx.Delete(deferredKey(b, key, v.Stamp))
+	}
+}
+
+// RemoveVersion deletes v, which must come from t, for good. If it was the
+// latest, the next one takes its place.
+func (t *Txn) RemoveVersion(b *record.Bucket, key string, v *record.Version) error {
+	t.release(b, key, v)
+	currentKey := plainKey(currentSpace, b, key)
+	if !b.Versioned() {
+		t.tx.Delete(currentKey)
+		return nil
+	}
+	current, err := t.Current(b, key)
+	if err != nil {
+		return err
+	}
+	if current.GetStamp() == v.Stamp {
+		t.tx.Delete(currentKey)
+		current = nil
+	} else {
+		t.tx.Delete(olderKey(b, key, v.Stamp))
+	}
+	history, err := t.history(b, key)
+	if err != nil || history == nil {
+		return err
+	}
+	if current != nil {
+		return t.putHistory(b, key, history)
+	}
+	return t.promote(b, key, history)
+}
+
+// promote finds the latest version of a key that has no current one.
+func (t *Txn) promote(b *record.Bucket, key string, history *record.History) error {
+	latest, err := t.newestOlder(b, key)
+	if err != nil {
+		return err
+	}
+	if latest == nil {
+		t.tx.Delete(plainKey(historySpace, b, key))
+		return nil
+	}
+	if latest.HasData() {
+		t.tx.Delete(olderKey(b, key, latest.Stamp))
+		if err := t.setRecord(plainKey(currentSpace, b, key), latest); err != nil {
+			return err
+		}
+	}
+	return t.putHistory(b, key, history)
+}
+
+// RewriteVersion stores changes to the attributes of v, which must come from t.
+func (t *Txn) RewriteVersion(b *record.Bucket, key string, v *record.Version) error {
+	current, err := t.Current(b, key)
+	if err != nil {
+		return err
+	}
+	if current.GetStamp() == v.Stamp {
+		return t.setRecord(plainKey(currentSpace, b, key), v)
+	}
+	history, err := t.history(b, key)
+	if err != nil {
+		return err
+	}
+	if history != nil {
+		if err := t.putHistory(b, key, history); err != nil {
+			return err
+		}
+	}
+	return t.setRecord(olderKey(b, key, v.Stamp), v)
+}
+
+// versionAt returns the version of key at stamp, or nil, and the current one.
+func (s *Snapshot) versionAt(b *record.Bucket, key string, stamp int64) (v, current *record.Version, err error) {
+	current, err = s.Current(b, key)
+	if err != nil || current.GetStamp() == stamp {
+		return current, current, err
+	}
+	v, err = loadRecord[record.Version](s.r, olderKey(b, key, stamp))
+	return v, current, err
+}
