@@ -97,8 +97,9 @@ func TestStore(t *testing.T) {
 func TestFailover(t *testing.T) {
 	t.Parallel()
 	primary := pgtest.Start(t)
+	database := primary.CreateDatabase(t)
 	standby := primary.StartStandby(t)
-	store := open(t, pgtest.URL(primary.CreateDatabase(t), standby, primary))
+	store := open(t, pgtest.URL(database, standby, primary))
 	if err := set(t, store, "before"); err != nil {
 		t.Fatal(err)
 	}
