@@ -1,0 +1,120 @@
+package badgerkv
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/table"
+)
+
+const (
+	// cleanFile exists from a clean Close to the next Open.
+	cleanFile = "CLEAN"
+	// logHeaderBytes is the size below which a log cannot hold a commit.
+	logHeaderBytes = 20
+	// startVerifyBytes bounds the tables that Open reads in full. It checks
+	// the indexes of the rest, and leaves their blocks to Verify.
+	startVerifyBytes = 512 << 20
+)
+
+// prepareFolder finds the damage that Badger's Open would panic over, ignore,
+// or make worse by deleting files, and clears away what a crash left.
+func prepareFolder(dir string) error {
+	tables, err := readManifest(dir)
+	if err != nil {
+		return err
+	}
+	if err := checkStrayTables(dir, tables); err != nil {
+		return err
+	}
+	budget := int64(startVerifyBytes)
+	for id, listed := range tables {
+		size, err := verifyTable(table.NewFilename(id, dir), listed.Compression, budget > 0)
+		if errors.Is(err, fs.ErrNotExist) {
+			return corrupt(err)
+		}
+		if err != nil {
+			return err
+		}
+		budget -= size
+	}
+	return removeSpareFiles(dir)
+}
+
+// readManifest returns nil if there is no manifest.
+func readManifest(dir string) (map[uint64]badger.TableManifest, error) {
+	file, err := os.Open(filepath.Join(dir, badger.ManifestFilename)) //nolint:gosec // The operator chose the folder.
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil //nolint:nilnil // A new database.
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = file.Close() }()
+	manifest, _, err := badger.ReplayManifestFile(file, 0, badger.DefaultOptions(dir).WithLogger(nil))
+	if err != nil {
+		return nil, corrupt(err)
+	}
+	return manifest.Tables, nil
+}
+
+// checkStrayTables allows tables that the manifest lacks only after a crash.
+func checkStrayTables(dir string, tables map[uint64]badger.TableManifest) error {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return err
+	}
+	if _, err := os.Stat(filepath.Join(dir, cleanFile)); errors.Is(err, fs.ErrNotExist) && tables != nil {
+		return nil
+	}
+	for _, entry := range entries {
+		id, isTable := table.ParseFileID(entry.Name())
+		if _, listed := tables[id]; isTable && !listed {
+			return fmt.Errorf("%w: its manifest lacks %s", ErrCorrupt, entry.Name())
+		}
+	}
+	return nil
+}
+
+// removeSpareFiles deletes the files that hold nothing: empty logs, which fail
+// Badger's Open, and those that serve the unused value log and encryption.
+func removeSpareFiles(dir string) error {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		info, err := entry.Info()
+		if err != nil {
+			return err
+		}
+		name := entry.Name()
+		spare := name == cleanFile || name == "DISCARD" || name == badger.KeyRegistryFileName ||
+			filepath.Ext(name) == ".vlog" || (filepath.Ext(name) == ".mem" && info.Size() < logHeaderBytes)
+		if spare {
+			if err := os.Remove(filepath.Join(dir, name)); err != nil {
+				return err
+			}
+		}
+	}
+	return syncFolder(dir)
+}
+
+func markClean(dir string) error {
+	if err := removeSpareFiles(dir); err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join(dir, cleanFile), nil, 0o600)
+}
+
+func syncFolder(dir string) error {
+	folder, err := os.Open(dir) //nolint:gosec // The operator chose the folder.
+	if err != nil {
+		return err
+	}
+	return errors.Join(folder.Sync(), folder.Close())
+}
