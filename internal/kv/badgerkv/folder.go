@@ -47,9 +47,9 @@ func prepareFolder(dir string) error {
 
 // readManifest returns nil if there is no manifest.
 func readManifest(dir string) (map[uint64]badger.TableManifest, error) {
-	file, err := os.Open(filepath.Join(dir, badger.ManifestFilename)) //nolint:gosec // The operator chose the folder.
+	file, err := os.Open(filepath.Join(dir, badger.ManifestFilename))
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil //nolint:nilnil // A new database.
+		return nil, nil // A new database.
 	}
 	if err != nil {
 		return nil, err
@@ -112,7 +112,7 @@ func markClean(dir string) error {
 }
 
 func syncFolder(dir string) error {
-	folder, err := os.Open(dir) //nolint:gosec // The operator chose the folder.
+	folder, err := os.Open(dir)
 	if err != nil {
 		return err
 	}

@@ -38,7 +38,7 @@ func freeBytes(dir string) (int64, error) {
 	if err := syscall.Statfs(dir, &stat); err != nil {
 		return 0, fmt.Errorf("measuring the free space of %s: %w", dir, err)
 	}
-	return int64(stat.Bavail) * int64(stat.Bsize), nil //nolint:gosec,unconvert // The fields' types differ between systems.
+	return int64(stat.Bavail) * int64(stat.Bsize), nil //nolint:unconvert // The fields' types differ between systems.
 }
 
 // admit refuses a write unless there is room to log it, and then to flush and

@@ -19,7 +19,7 @@ func matchesModel(t *testing.T, db kv.Store) {
 		var next map[string]string
 		err := db.Update(t.Context(), func(tx kv.Txn) error {
 			next = maps.Clone(model)
-			random := rand.New(rand.NewPCG(1, round)) //nolint:gosec // A test must be repeatable.
+			random := rand.New(rand.NewPCG(1, round))
 			for range 12 {
 				step(t, random, tx, next)
 			}
