@@ -1,0 +1,102 @@
+package snapshot
+
+import (
+	"context"
+	"crypto/cipher"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/onefold-s3/onefold/internal/volume"
+	"github.com/onefold-s3/onefold/metadata"
+)
+
+// Prefix starts the names of the snapshots in a volume. A serial number of 16
+// hex digits follows.
+const Prefix = "snapshots/"
+
+// ErrNone means that a volume holds no snapshot.
+var ErrNone = errors.New("there is no metadata snapshot")
+
+// Save writes a snapshot into the volume and, once it is durable, removes the
+// older ones. It may use the volume's reserve, since collection begins with it.
+// Calls on one volume must not overlap.
+func Save(ctx context.Context, v volume.Volume, from *metadata.Snapshot, aead cipher.AEAD) (Summary, error) {
+	ctx = volume.WithReserve(ctx)
+	older, err := v.List(ctx, Prefix)
+	if err != nil {
+		return Summary{}, err
+	}
+	var serial uint64
+	for _, file := range older {
+		n, _ := strconv.ParseUint(strings.TrimPrefix(file.Name, Prefix), 16, 64)
+		serial = max(serial, n)
+	}
+	name := fmt.Sprintf("%s%016x", Prefix, serial+1)
+	file, err := v.Create(ctx, name)
+	if err != nil {
+		return Summary{}, err
+	}
+	summary, err := Write(appender{ctx, file}, from, aead)
+	if err == nil {
+		err = file.Sync(ctx)
+	}
+	if err := errors.Join(err, file.Close()); err != nil {
+		return Summary{}, errors.Join(err, v.Remove(context.WithoutCancel(ctx), name))
+	}
+	// A failure here fails the collection too: what stays may still be restored,
+	// so its data must not be freed.
+	for _, file := range older {
+		err = errors.Join(err, v.Remove(ctx, file.Name))
+	}
+	return summary, err
+}
+
+type appender struct {
+	ctx  context.Context
+	file volume.Appender
+}
+
+func (a appender) Write(p []byte) (int, error) {
+	if _, err := a.file.Append(a.ctx, p); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
+// Newest returns the newest whole snapshot in a volume. It passes over one that
+// a crash cut short, but not one that is only out of reach.
+func Newest(ctx context.Context, v volume.Volume) (*io.SectionReader, error) {
+	files, err := v.List(ctx, Prefix)
+	if err != nil {
+		return nil, err
+	}
+	err = ErrNone
+	for _, file := range slices.Backward(files) {
+		content := volumeFile{ctx, v, file.Name}
+		_, err = Check(io.NewSectionReader(content, 0, file.Size))
+		if err == nil {
+			return io.NewSectionReader(content, 0, file.Size), nil
+		}
+		if !errors.Is(err, ErrInvalid) && !errors.Is(err, volume.ErrDamaged) {
+			break
+		}
+	}
+	return nil, err
+}
+
+type volumeFile struct {
+	ctx    context.Context
+	volume volume.Volume
+	name   string
+}
+
+func (f volumeFile) ReadAt(p []byte, off int64) (int, error) {
+	if err := f.volume.ReadAt(f.ctx, f.name, p, off); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
