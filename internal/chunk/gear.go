@@ -48,9 +48,9 @@ func gearCut(data []byte) int {
 	return len(data)
 }
 
-// gearFind returns the end of the first byte of data[from:] whose hash has no
+// gearScan returns the end of the first byte of data[from:] whose hash has no
 // bit of mask set, or 0. It looks back gearWindow bytes before from.
-func gearFind(data []byte, from int, mask uint64) int {
+func gearScan(data []byte, from int, mask uint64) int {
 	var hash uint64
 	for _, b := range data[from-gearWindow : from] {
 		hash = hash<<1 + gearTable[b]

@@ -6,7 +6,7 @@ import (
 
 	"github.com/zeebo/blake3"
 
-	"github.com/onefold-s3/onefold/internal/fastblake3"
+	"github.com/onefold-s3/onefold/internal/chunk/fastblake3"
 )
 
 // The contexts from which BLAKE3 derives further keys.

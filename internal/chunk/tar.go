@@ -1,6 +1,9 @@
 package chunk
 
-import "bytes"
+import (
+	"bytes"
+	"encoding/binary"
+)
 
 // Tar headers carry timestamps, which would spoil every chunk that holds one,
 // so they are cut out as literals. The parts of an upload arrive in any order
@@ -35,7 +38,14 @@ func findHeader(data []byte) int {
 	return -1
 }
 
-func indexMagic(data []byte) int { return bytes.Index(data, []byte(tarMagic)) }
+// indexMagic returns the offset of the first tarMagic in data, or -1.
+func indexMagic(data []byte) int {
+	skipped := skipToMagic(data)
+	if i := bytes.Index(data[skipped:], []byte(tarMagic)); i >= 0 {
+		return skipped + i
+	}
+	return -1
+}
 
 // validChecksum compares a header's checksum with the sum of its bytes, in
 // which the checksum itself counts as spaces.
@@ -52,11 +62,15 @@ func validChecksum(header *[tarBlock]byte) bool {
 	return int64(sum) == want
 }
 
-func sumBlock(block *[tarBlock]byte) (sum int) {
-	for _, b := range block {
-		sum += int(b)
+// sumBlock adds up a block's bytes, in four 16-bit counters side by side.
+func sumBlock(block *[tarBlock]byte) int {
+	const evenBytes = 0x00ff00ff00ff00ff
+	var sums uint64
+	for i := 0; i <= tarBlock-8; i += 8 {
+		word := binary.LittleEndian.Uint64(block[i:])
+		sums += word&evenBytes + word>>8&evenBytes
 	}
-	return sum
+	return int(sums&0xffff + sums>>16&0xffff + sums>>32&0xffff + sums>>48)
 }
 
 // headerLength returns the length of the header that data begins with, and of

@@ -1,5 +1,6 @@
 // Package fastblake3 computes the keyed BLAKE3 hashes of many short messages at
-// once. It is pure computation.
+// once. A message of a few KiB cannot fill the lanes of a wide vector unit, but
+// the messages of a batch together can. It is pure computation.
 package fastblake3
 
 import (
@@ -15,6 +16,7 @@ type Span struct{ Offset, Length int }
 // one goroutine at a time.
 type Batch struct {
 	digests [][32]byte
+	trees   trees
 	// single is keyed with singleKey.
 	single    *blake3.Hasher
 	singleKey [32]byte
@@ -23,11 +25,13 @@ type Batch struct {
 // Sum returns the hash of each span of data, valid until the next call.
 func (b *Batch) Sum(key *[32]byte, data []byte, spans []Span) [][32]byte {
 	b.digests = slices.Grow(b.digests[:0], len(spans))[:len(spans)]
-	b.sumEach(key, data, spans)
+	if !b.trees.sum(key, data, spans, b.digests) {
+		b.sumEach(key, data, spans)
+	}
 	return b.digests
 }
 
-// sumEach hashes one message after another.
+// sumEach hashes one message after another, on any CPU.
 func (b *Batch) sumEach(key *[32]byte, data []byte, spans []Span) {
 	if b.single == nil || b.singleKey != *key {
 		b.single, _ = blake3.NewKeyed(key[:]) // Fails only for a key of another length.

@@ -1,0 +1,88 @@
+//go:build !purego
+
+package fastmd5
+
+import "github.com/klauspost/cpuid/v2"
+
+const (
+	// scalarLanes is as many states as the general registers hold.
+	scalarLanes = 3
+	vectorLanes = 8
+)
+
+// maxLanes is the number of streams that one core can hash together.
+var maxLanes = func() int {
+	if cpuid.CPU.Supports(cpuid.AVX512F, cpuid.AVX512VL) {
+		return vectorLanes
+	}
+	return scalarLanes
+}()
+
+// lanes is the states of several streams, word by word, and their next blocks.
+type lanes struct {
+	words  [4][vectorLanes]uint32
+	blocks [vectorLanes]*byte
+}
+
+// These hash size bytes, a positive multiple of blockSize, of each of the first
+// one, two, three or eight lanes.
+
+//go:noescape
+func blocks1(l *lanes, size int)
+
+//go:noescape
+func blocks2(l *lanes, size int)
+
+//go:noescape
+func blocks3(l *lanes, size int)
+
+//go:noescape
+func blocks8(l *lanes, size int)
+
+func (l *lanes) load(lane int, s *state, blocks []byte) {
+	l.blocks[lane] = &blocks[0]
+	for i, word := range s {
+		l.words[i][lane] = word
+	}
+}
+
+func (l *lanes) store(lane int, s *state) {
+	for i := range s {
+		s[i] = l.words[i][lane]
+	}
+}
+
+// hashAlone advances s over whole blocks.
+func hashAlone(s *state, blocks []byte) {
+	var l lanes
+	for len(blocks) > 0 {
+		size := min(len(blocks), sliceSize)
+		l.load(0, s, blocks)
+		blocks1(&l, size)
+		l.store(0, s)
+		blocks = blocks[size:]
+	}
+}
+
+// hashTogether advances up to maxLanes writes over their first size bytes.
+func hashTogether(batch []*write, size int) {
+	var l lanes
+	for lane := range vectorLanes {
+		// Idle lanes repeat the last write.
+		w := batch[min(lane, len(batch)-1)]
+		l.load(lane, w.state, w.blocks[:size])
+	}
+	switch len(batch) {
+	case 1:
+		blocks1(&l, size)
+	case 2:
+		blocks2(&l, size)
+	case scalarLanes:
+		blocks3(&l, size)
+	default:
+		blocks8(&l, size)
+	}
+	for lane, w := range batch {
+		l.store(lane, w.state)
+	}
+}
