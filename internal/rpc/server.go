@@ -42,9 +42,9 @@ type Owner struct {
 type Host interface {
 	// Status must not wait. Its IDs never change.
 	Status() Status
-	// Node returns the host's own node or its stand-in for another, and a
-	// function to call when done with it.
-	Node(ctx context.Context, id string) (n node.Node, done func(), err error)
+	// Use runs call on the host's own node, or on its stand-in for another.
+	// With sole, the call needs to be sure that nobody else writes as that node.
+	Use(ctx context.Context, id string, sole bool, call func(context.Context, node.Node) error) error
 	// Shards returns the files that the host keeps for an owner.
 	Shards(owner Owner) volume.Volume
 }
