@@ -64,6 +64,7 @@ linters:
           allow:
             - github.com/onefold-s3/onefold/internal/kv
             - github.com/onefold-s3/onefold/internal/testenv
+            - github.com/onefold-s3/onefold/internal/volume$
           deny:
             - {pkg: github.com/onefold-s3/onefold/, desc: "a key-value engine does not know what its keys mean"}
         volume:
