@@ -68,6 +68,8 @@ type Vote struct {
 	Matches int
 	// Bin is the bin that most of the matched chunks were first stored for.
 	Bin uint16
+	// StoredBytes is the node's size right now, fresher than any heartbeat.
+	StoredBytes int64
 }
 
 // StreamID is a random name for one upload's writes to one node. The zero

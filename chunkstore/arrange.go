@@ -1,0 +1,92 @@
+package chunkstore
+
+import (
+	"context"
+	"errors"
+
+	"github.com/RoaringBitmap/roaring/v2/roaring64"
+
+	"github.com/onefold-s3/onefold/chunkstore/internal/format"
+	"github.com/onefold-s3/onefold/chunkstore/internal/index"
+	"github.com/onefold-s3/onefold/internal/chunk"
+	"github.com/onefold-s3/onefold/internal/node"
+)
+
+// Chunks are laid out well enough if reading them takes 5% more bytes than they
+// have, beside the two regions at the ends, and one seek in 2 MiB, beside the
+// few that a change of container costs.
+const (
+	extraBytesDivisor = 20
+	bytesPerSeek      = 2 << 20
+	freeSeeks         = 3
+)
+
+// claims is the chunks that newest versions have taken in one pass.
+type claims struct {
+	pass    uint64
+	numbers *roaring64.Bitmap
+}
+
+// Arrange implements node.Mover.
+func (s *Store) Arrange(ctx context.Context, req *node.ArrangeRequest) (int64, error) {
+	release, err := s.maintain(ctx)
+	if err != nil {
+		return 0, err
+	}
+	defer release()
+	if s.claims.numbers == nil || s.claims.pass != req.Pass {
+		s.claims = claims{pass: req.Pass, numbers: roaring64.New()}
+	}
+	var numbers []uint64
+	var cost readCost
+	cursor := s.index.Cursor()
+	for _, slice := range req.Slices {
+		err := s.eachCopy(ctx, cursor, slice.Ref, func(record *format.Record) error {
+			return walk(ctx, cursor, record, slice, func(p *part) error {
+				if p.kind == chunk.Data && s.claims.numbers.CheckedAdd(p.number) && !req.ClaimOnly {
+					numbers = append(numbers, p.number)
+					cost.add(p.at)
+				}
+				return nil
+			})
+		})
+		// What was deleted or is damaged has no layout to improve.
+		if err != nil && !isDamage(err) && !errors.Is(err, node.ErrNoRecord) {
+			return 0, err
+		}
+	}
+	if !cost.scattered() {
+		return 0, nil
+	}
+	m := s.newMover(0)
+	_, err = m.move(ctx, numbers)
+	return m.bytes, errors.Join(err, m.commit(ctx))
+}
+
+// readCost is what it takes to read some chunks in order, with a warm cache.
+type readCost struct {
+	wanted, read, seeks int64
+	regions             map[place]bool
+	last                *format.Region
+}
+
+func (c *readCost) add(at index.Location) {
+	c.wanted += int64(at.Length)
+	r := at.Region
+	if c.regions[placeOf(r)] {
+		return
+	}
+	if c.regions == nil {
+		c.regions = map[place]bool{}
+	}
+	c.regions[placeOf(r)] = true
+	c.read += int64(r.Raw)
+	if c.last != nil && (r.Container != c.last.Container || max(r.Offset-c.last.End(), c.last.Offset-r.End()) > segmentSize) {
+		c.seeks++
+	}
+	c.last = r
+}
+
+func (c *readCost) scattered() bool {
+	return c.read > c.wanted+c.wanted/extraBytesDivisor+2*(regionSize+chunk.MaxSize) || c.seeks > freeSeeks+c.wanted/bytesPerSeek
+}

@@ -1,0 +1,125 @@
+package chunkstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"sync"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/onefold-s3/onefold/chunkstore/internal/format"
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+var errNoSegment = fmt.Errorf("%w: a segment's head is missing", volume.ErrDamaged)
+
+// place is an offset in a container.
+type place struct {
+	container format.ContainerID
+	offset    int64
+}
+
+func placeOf(r *format.Region) place { return place{r.Container, r.Offset} }
+
+// sizedCache is an LRU cache that is bounded by the memory of its values.
+type sizedCache[V interface{ size() int64 }] struct {
+	mu           sync.Mutex
+	lru          *simplelru.LRU[place, V]
+	bytes, limit int64
+}
+
+func newSizedCache[V interface{ size() int64 }](limit int64) *sizedCache[V] {
+	c := &sizedCache[V]{limit: limit}
+	c.lru, _ = simplelru.NewLRU(math.MaxInt, func(_ place, v V) { c.bytes -= v.size() })
+	return c
+}
+
+func (c *sizedCache[V]) get(key place) (V, bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.lru.Get(key)
+}
+
+// add returns the value that is in the cache afterwards, and whether it is v.
+func (c *sizedCache[V]) add(key place, v V) (V, bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if present, ok := c.lru.Get(key); ok {
+		return present, false
+	}
+	c.lru.Add(key, v)
+	for c.bytes += v.size(); c.bytes > c.limit; {
+		c.lru.RemoveOldest()
+	}
+	return v, true
+}
+
+func (c *sizedCache[V]) remove(key place) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.lru.Remove(key)
+}
+
+// entryOverhead is the memory that a cache spends on each entry.
+const entryOverhead = 384
+
+// cachedRegion is a verified region, or the promise of one: whoever adds it to
+// the cache reads it, and others wait for ready.
+type cachedRegion struct {
+	rawSize uint32
+	ready   chan struct{}
+	// raw is nil if the read failed.
+	raw []byte
+}
+
+func (r *cachedRegion) size() int64 { return int64(r.rawSize) + entryOverhead }
+
+type regionCache = sizedCache[*cachedRegion]
+
+func newRegionCache(limit int64) *regionCache { return newSizedCache[*cachedRegion](limit) }
+
+// table is the fingerprints of one segment's chunks, by number.
+type table map[uint64][32]byte
+
+func (t table) size() int64 { return int64(len(t))*64 + entryOverhead }
+
+type tableCache = sizedCache[table]
+
+func newTableCache(limit int64) *tableCache { return newSizedCache[table](limit) }
+
+// readSegment reads the head of a region's segment.
+func (s *Store) readSegment(ctx context.Context, r *format.Region) (*format.Segment, error) {
+	segment, err := s.scanner(ctx, r.Container, r.End()).At(r.Segment)
+	if errors.Is(err, io.EOF) {
+		return nil, errNoSegment
+	}
+	return segment, err
+}
+
+// fingerprints returns those of a region's segment. If its head is damaged
+// there are none: the chunks are still good, but take no more part in dedup.
+func (s *Store) fingerprints(ctx context.Context, r *format.Region) (table, error) {
+	key := place{r.Container, r.Segment}
+	if t, ok := s.tables.get(key); ok {
+		return t, nil
+	}
+	t := table{}
+	segment, err := s.readSegment(ctx, r)
+	if isDamage(err) {
+		return t, nil
+	} else if err != nil {
+		return nil, err
+	}
+	for _, entry := range segment.Entries {
+		for _, item := range entry.Items {
+			if item.Named() {
+				t[item.Number] = item.Name
+			}
+		}
+	}
+	s.tables.add(key, t)
+	return t, nil
+}

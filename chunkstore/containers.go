@@ -1,0 +1,176 @@
+package chunkstore
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"fmt"
+	"sync"
+
+	"github.com/onefold-s3/onefold/chunkstore/internal/format"
+	"github.com/onefold-s3/onefold/chunkstore/internal/index"
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+const (
+	// containerSize is the size at which a container is sealed.
+	containerSize = 32 << 20
+	// maxIdleContainers bounds the open files that no stream is using.
+	maxIdleContainers = 16
+)
+
+// container is an open container. One stream at a time has the use of it.
+type container struct {
+	id       format.ContainerID
+	appender volume.Appender
+	// size is the end of the last segment, and synced that of the last sync.
+	size, synced int64
+	// retired, guarded by the pool, seals the container at its next release.
+	retired bool
+}
+
+// containerPool lends open containers to streams. An upload thus lies in one
+// piece on disk, and many short ones still fill a container between them.
+type containerPool struct {
+	s     *Store
+	epoch uint64
+
+	mu   sync.Mutex
+	open map[format.ContainerID]*container
+	idle []*container
+}
+
+func newContainerPool(s *Store, epoch uint64) *containerPool {
+	return &containerPool{s: s, epoch: epoch, open: map[format.ContainerID]*container{}}
+}
+
+// isOpen and mayBeWriting also serve a store that has no pool yet.
+func (p *containerPool) isOpen(id format.ContainerID) bool {
+	if p == nil {
+		return false
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.open[id] != nil
+}
+
+func (p *containerPool) mayBeWriting(id format.ContainerID) bool {
+	if p == nil || p.s.readOnly || id.Epoch() != p.epoch {
+		return false
+	}
+	// One that is neither open nor known is a leftover of a failed write.
+	_, known := p.s.index.Container(id)
+	return known || p.isOpen(id)
+}
+
+func (p *containerPool) acquire(ctx context.Context) (*container, error) {
+	p.mu.Lock()
+	if last := len(p.idle) - 1; last >= 0 {
+		c := p.idle[last]
+		p.idle = p.idle[:last]
+		p.mu.Unlock()
+		return c, nil
+	}
+	c := &container{id: p.newID()}
+	p.open[c.id] = c
+	p.mu.Unlock()
+	var err error
+	if c.appender, err = p.s.volume.Create(ctx, c.id.Name()); err != nil {
+		p.forget(c)
+		return nil, fmt.Errorf("create a container: %w", err)
+	}
+	p.s.index.UpdateContainer(c.id, func(*index.Container) {})
+	return c, nil
+}
+
+func (p *containerPool) newID() format.ContainerID {
+	for {
+		var random [8]byte
+		_, _ = rand.Read(random[:])
+		id := format.ContainerID(p.epoch<<format.EpochShift | binary.LittleEndian.Uint64(random[:])>>(64-format.EpochShift))
+		if _, known := p.s.index.Container(id); !known && p.open[id] == nil {
+			return id
+		}
+	}
+}
+
+// release takes back a container whose segments are all synced and published.
+func (p *containerPool) release(ctx context.Context, c *container) {
+	p.mu.Lock()
+	keep := !c.retired && c.size < containerSize && len(p.idle) < maxIdleContainers
+	if keep {
+		p.idle = append(p.idle, c)
+	}
+	p.mu.Unlock()
+	if !keep {
+		p.seal(ctx, c)
+	}
+}
+
+// retire seals the idle containers now, and the others when they are released.
+func (p *containerPool) retire(ctx context.Context) {
+	p.mu.Lock()
+	for _, c := range p.open {
+		c.retired = true
+	}
+	idle := p.idle
+	p.idle = nil
+	p.mu.Unlock()
+	for _, c := range idle {
+		p.seal(ctx, c)
+	}
+}
+
+// seal ends a container with an empty segment, which tells a later scan that
+// all before it is durable. If that fails, the scan only has more to verify.
+func (p *containerPool) seal(ctx context.Context, c *container) {
+	ctx = volume.WithReserve(ctx)
+	if segment, err := p.append(ctx, c, nil); err == nil && c.appender.Sync(ctx) == nil {
+		p.s.markIndexed(segment)
+	}
+	_ = c.appender.Close()
+	p.forget(c)
+}
+
+// abandon gives up a container after a failed write.
+func (p *containerPool) abandon(ctx context.Context, c *container) {
+	_ = c.appender.Close()
+	// Collection removes what is left if this fails.
+	if c.synced == 0 && p.s.volume.Remove(ctx, c.id.Name()) == nil {
+		p.s.index.DropContainer(c.id)
+	}
+	p.forget(c)
+}
+
+func (p *containerPool) forget(c *container) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.open, c.id)
+}
+
+// append writes regions to a container as one segment.
+func (p *containerPool) append(ctx context.Context, c *container, regions []packedRegion) (*format.Segment, error) {
+	segment := &format.Segment{Container: c.id, Sequence: p.s.sequence.Add(1), Synced: c.synced, Entries: make([]format.Entry, len(regions))}
+	parts := make([][]byte, 1+len(regions))
+	for i, r := range regions {
+		segment.Entries[i], parts[1+i] = r.Entry, r.stored
+	}
+	parts[0] = p.s.codec.Head(segment)
+	offset, err := c.appender.Append(ctx, parts...)
+	if err != nil {
+		return nil, fmt.Errorf("append to a container: %w", err)
+	}
+	segment.Place(offset, len(parts[0]))
+	c.size = segment.End
+	p.s.index.UpdateContainer(c.id, func(state *index.Container) { state.Size = c.size })
+	return segment, nil
+}
+
+func (p *containerPool) sync(ctx context.Context, c *container) error {
+	if err := c.appender.Sync(ctx); err != nil {
+		return fmt.Errorf("sync a container: %w", err)
+	}
+	c.synced = c.size
+	p.s.index.UpdateContainer(c.id, func(state *index.Container) { state.Durable = c.synced })
+	return nil
+}

@@ -1,0 +1,175 @@
+package chunkstore
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/onefold-s3/onefold/chunkstore/internal/format"
+	"github.com/onefold-s3/onefold/chunkstore/internal/index"
+	"github.com/onefold-s3/onefold/internal/chunk"
+	"github.com/onefold-s3/onefold/internal/node"
+)
+
+// A hit in the index loads its container's fingerprints from there on, since
+// the chunks after a duplicate are likely duplicates too. These bound one load.
+const (
+	fingerprintsPerLoad = 2048
+	segmentsPerLoad     = 16
+)
+
+// candidate is what the node knows of one fingerprint.
+type candidate struct {
+	// healthy is the copies that new data may share.
+	healthy index.Copies
+	// rewrite is the number of a copy that is damaged, unproven or gone. Storing
+	// the chunk under it again heals every record that names it.
+	rewrite uint64
+	pending pendingChunk
+}
+
+// choose returns a healthy copy, wanted if that is one, or 0.
+func (c *candidate) choose(wanted uint64) uint64 {
+	if slices.Contains(c.healthy[:], wanted) {
+		return wanted
+	}
+	return c.healthy[0]
+}
+
+// lookup finds chunks by fingerprint: in the cache, then past the Bloom filter
+// in the index. It serves one operation.
+type lookup struct {
+	s      *Store
+	cursor *index.Cursor
+}
+
+func (s *Store) newLookup() *lookup { return &lookup{s: s, cursor: s.index.Cursor()} }
+
+func (l *lookup) find(ctx context.Context, fp chunk.Fingerprint, c *candidate) error {
+	s := l.s
+	if settled, err := l.classify(ctx, s.index.Cached(fp), c); settled || err != nil {
+		s.counters.cacheHits.Add(1)
+		return err
+	}
+	if !s.index.MayHold(fp) {
+		s.counters.bloomSkips.Add(1)
+		return nil
+	}
+	stored, err := s.index.Stored(ctx, fp)
+	if err != nil || stored[0] == 0 {
+		s.counters.indexMisses.Add(1)
+		return err
+	}
+	s.counters.indexHits.Add(1)
+	// The index holds half of a fingerprint. A copy is shared only if its
+	// container confirms the whole; half is trusted to mend what is lost anyway.
+	for _, number := range stored.Numbers() {
+		at, err := l.cursor.Locate(ctx, number)
+		if err == nil && at.Found() {
+			err = s.loadFingerprints(ctx, at.Region)
+		}
+		if isDamage(err) || err == nil && !at.Found() {
+			c.rewrite = number
+		} else if err != nil {
+			return err
+		}
+	}
+	_, err = l.classify(ctx, s.index.Cached(fp), c)
+	return err
+}
+
+// classify reports whether some copy is still in the location map.
+func (l *lookup) classify(ctx context.Context, copies index.Copies, c *candidate) (bool, error) {
+	for _, number := range copies.Numbers() {
+		at, err := l.cursor.Locate(ctx, number)
+		switch {
+		case err != nil:
+			return false, err
+		case l.s.index.Health(at) == index.Healthy:
+			c.healthy = c.healthy.With(number)
+		case at.Found():
+			// Some object needs this copy, so mend it even if there is a good one.
+			c.healthy, c.rewrite = index.Copies{}, number
+			return true, nil
+		default:
+			c.rewrite = number
+		}
+	}
+	if c.healthy[0] != 0 {
+		c.rewrite = 0
+	}
+	return c.healthy[0] != 0, nil
+}
+
+// loadFingerprints fills the cache from a region's segment and the next ones.
+func (s *Store) loadFingerprints(ctx context.Context, r *format.Region) error {
+	state, _ := s.index.Container(r.Container)
+	scanner := s.scanner(ctx, r.Container, max(state.Indexed, r.End()))
+	offset, loaded := r.Segment, 0
+	for i := 0; i < segmentsPerLoad && loaded < fingerprintsPerLoad; i++ {
+		segment, err := scanner.At(offset)
+		switch {
+		case i > 0 && (isDamage(err) || errors.Is(err, io.EOF)):
+			return nil
+		case errors.Is(err, io.EOF):
+			return errNoSegment
+		case err != nil:
+			return err
+		}
+		offset, loaded = segment.End, loaded+s.index.Cache(segment)
+	}
+	return nil
+}
+
+// Vote implements node.Data.
+func (s *Store) Vote(ctx context.Context, sample []chunk.Fingerprint) (node.Vote, error) {
+	vote := node.Vote{StoredBytes: s.index.Totals().StoredBytes}
+	var bins [node.Bins]uint16
+	err := s.findBins(ctx, sample, func(_ int, bin uint16) {
+		vote.Matches++
+		if bins[bin]++; bins[bin] > bins[vote.Bin] {
+			vote.Bin = bin
+		}
+	})
+	return vote, err
+}
+
+// Holds implements node.Mover.
+func (s *Store) Holds(ctx context.Context, fingerprints []chunk.Fingerprint) ([]bool, error) {
+	held := make([]bool, len(fingerprints))
+	return held, s.findBins(ctx, fingerprints, func(i int, _ uint16) { held[i] = true })
+}
+
+// findBins visits the fingerprints that the node holds, or is about to, with
+// the bin that each was stored for. A damaged chunk counts, so that uploading
+// it again comes here and heals it.
+func (s *Store) findBins(ctx context.Context, fingerprints []chunk.Fingerprint, visit func(i int, bin uint16)) error {
+	if s.readOnly {
+		return errReadOnly
+	}
+	l := s.newLookup()
+	for i, fp := range fingerprints {
+		s.mu.Lock()
+		pending := s.pending[fp]
+		s.mu.Unlock()
+		if pending.write != nil {
+			visit(i, pending.write.bin)
+			continue
+		}
+		var c candidate
+		if err := l.find(ctx, fp, &c); err != nil {
+			return err
+		}
+		if number := max(c.healthy[0], c.rewrite); number != 0 {
+			at, err := l.cursor.Locate(ctx, number)
+			if err != nil {
+				return err
+			}
+			if at.Found() {
+				visit(i, at.Bin)
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,140 @@
+package chunkstore
+
+import (
+	"context"
+
+	"golang.org/x/time/rate"
+
+	"github.com/onefold-s3/onefold/chunkstore/internal/format"
+	"github.com/onefold-s3/onefold/chunkstore/internal/index"
+)
+
+// pace is a limit of bytes per second.
+type pace struct{ limiter *rate.Limiter }
+
+// newPace takes 0 for no limit.
+func newPace(bytesPerSecond int64) pace {
+	if bytesPerSecond <= 0 {
+		return pace{}
+	}
+	return pace{rate.NewLimiter(rate.Limit(bytesPerSecond), maxRead)}
+}
+
+func (p pace) wait(ctx context.Context, bytes int64) error {
+	for ; p.limiter != nil && bytes > 0; bytes -= maxRead {
+		if err := p.limiter.WaitN(ctx, int(min(bytes, maxRead))); err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+// mover writes items again, in a new order and under their old numbers. The
+// location map switches to a copy once it is synced, and the old one is then
+// dead space. Its user holds the maintenance lock, and ends with commit.
+type mover struct {
+	s      *Store
+	stream *stream
+	pace   pace
+	// bytes estimates what was written.
+	bytes int64
+}
+
+func (s *Store) newMover(bytesPerSecond int64) *mover {
+	return &mover{s: s, stream: s.newStream(regionSize), pace: newPace(bytesPerSecond)}
+}
+
+func (m *mover) commit(ctx context.Context) error { return m.stream.commit(ctx) }
+
+// move reports whether it could read every item. It leaves the others in place.
+func (m *mover) move(ctx context.Context, numbers []uint64) (all bool, err error) {
+	all = true
+	cursor := m.s.index.Cursor()
+	for len(numbers) > 0 {
+		group, err := sameRegion(ctx, cursor, numbers)
+		if err == nil {
+			err = m.moveGroup(ctx, numbers[:len(group)], group)
+		}
+		if isDamage(err) {
+			all = false
+		} else if err != nil {
+			return false, err
+		}
+		// A failed write is never to be taken for damage in what was read.
+		if err := m.stream.spill(ctx, false); err != nil {
+			return false, err
+		}
+		if err := m.s.throttle(ctx); err != nil {
+			return false, err
+		}
+		numbers = numbers[len(group):]
+	}
+	return all, nil
+}
+
+// sameRegion locates the first number, and the next ones in the same region.
+func sameRegion(ctx context.Context, cursor *index.Cursor, numbers []uint64) ([]index.Location, error) {
+	var group []index.Location
+	for _, number := range numbers {
+		at, err := cursor.Locate(ctx, number)
+		if err != nil {
+			return nil, err
+		}
+		if len(group) > 0 && (!at.Found() || !group[0].Found() || *at.Region != *group[0].Region) {
+			break
+		}
+		group = append(group, at)
+	}
+	return group, nil
+}
+
+func (m *mover) moveGroup(ctx context.Context, numbers []uint64, group []index.Location) error {
+	region := group[0].Region
+	if region == nil {
+		return errNowhere
+	}
+	names, err := m.s.fingerprints(ctx, region)
+	if err != nil {
+		return err
+	}
+	items := make([]format.Item, len(group))
+	var stored int64
+	inOrder := uint32(0)
+	for i, at := range group {
+		items[i] = format.Item{Number: numbers[i], Length: at.Length, Bin: at.Bin, Name: names[numbers[i]]}
+		if stored += at.StoredBytes(); at.Offset == inOrder {
+			inOrder += at.Length
+		}
+	}
+	if err := m.pace.wait(ctx, stored); err != nil {
+		return err
+	}
+	m.bytes += stored
+	if inOrder == region.Raw && region.Raw >= regionSize/2 && region.Flags&format.Records == 0 {
+		return m.copyRegion(ctx, region, items)
+	}
+	return m.s.loadRegions(ctx, []*format.Region{region}, func(_ *format.Region, raw []byte) {
+		m.stream.mu.Lock()
+		defer m.stream.mu.Unlock()
+		for i, at := range group {
+			content := raw[at.Offset : at.Offset+at.Length]
+			if region.Flags&format.Records != 0 {
+				// A record starts with its ID, which thus outlives a lost table.
+				copy(items[i].Name[:], content)
+			}
+			m.stream.addItem(region.Flags&^format.Compressed, items[i], content)
+		}
+	})
+}
+
+// copyRegion moves a whole region without decoding it.
+func (m *mover) copyRegion(ctx context.Context, region *format.Region, items []format.Item) error {
+	stored, err := m.s.readStored(ctx, region)
+	if m.s.noteHealth(region, err) != nil {
+		return err
+	}
+	m.stream.mu.Lock()
+	defer m.stream.mu.Unlock()
+	m.stream.addRegion(packedRegion{Entry: format.Entry{Region: *region, Items: items}, stored: stored})
+	return nil
+}

@@ -1,0 +1,231 @@
+package chunkstore
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/onefold-s3/onefold/chunkstore/internal/format"
+	"github.com/onefold-s3/onefold/chunkstore/internal/index"
+	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+// recentRegions is how many regions a scrub remembers having read.
+const recentRegions = 64 << 10
+
+// scrub is one run of Scrub. It may take days, so it holds up other jobs for
+// one container at a time.
+type scrub struct {
+	s      *Store
+	opts   node.ScrubOptions
+	pace   pace
+	report node.ScrubReport
+	// degraded holds the containers that lack some redundancy, and whether
+	// they were repaired.
+	degraded map[format.ContainerID]bool
+	damaged  map[format.ContainerID]bool
+}
+
+// Scrub implements node.Checker.
+func (s *Store) Scrub(ctx context.Context, opts node.ScrubOptions) (node.ScrubReport, error) {
+	run := &scrub{s: s, opts: opts, pace: newPace(opts.BytesPerSecond), degraded: map[format.ContainerID]bool{}, damaged: map[format.ContainerID]bool{}}
+	err := s.noteIndexDamage(ctx, run.run(ctx))
+	run.report.Damaged, run.report.Degraded = int64(len(run.damaged)), int64(len(run.degraded))
+	for _, repaired := range run.degraded {
+		if repaired {
+			run.report.Repaired++
+		}
+	}
+	return run.report, err
+}
+
+func (r *scrub) run(ctx context.Context) error {
+	s := r.s
+	s.settle(ctx, true)
+	if err := s.rescan(ctx); err != nil {
+		return err
+	}
+	for _, id := range slices.Sorted(maps.Keys(s.closedContainers())) {
+		var read int64
+		err := s.exclusively(ctx, func() (err error) {
+			read, err = r.inspect(ctx, id)
+			return err
+		})
+		if err := errors.Join(err, r.pace.wait(ctx, read)); err != nil {
+			return err
+		}
+	}
+	if err := r.checkRegions(ctx); err != nil {
+		return err
+	}
+	if err := s.exclusively(ctx, func() error { return r.mendHeads(ctx) }); err != nil {
+		return err
+	}
+	return s.index.Flush(volume.WithReserve(ctx))
+}
+
+// inspect checks a container's parity and the heads of its segments, and
+// returns about how many bytes that took.
+func (r *scrub) inspect(ctx context.Context, id format.ContainerID) (read int64, err error) {
+	state, known := r.s.index.Container(id)
+	if !known || state.Size == 0 {
+		return 0, nil
+	}
+	r.report.Containers++
+	if redundant, ok := r.s.volume.(volume.Redundant); ok {
+		health, err := redundant.Inspect(ctx, id.Name(), volume.InspectOptions{ReadData: r.opts.ReadData, Repair: r.opts.Repair})
+		if err != nil && !errors.Is(err, volume.ErrNotFound) {
+			return 0, err
+		}
+		if health.Degraded {
+			r.degraded[id] = health.Repaired
+		}
+		r.s.index.UpdateContainer(id, func(c *index.Container) { c.Degraded = health.Degraded && !health.Repaired })
+		if r.opts.ReadData || health.Repaired {
+			read = state.Size
+		}
+	}
+	if !r.opts.ReadData {
+		return read, nil
+	}
+	return read, r.checkHeads(ctx, id, state)
+}
+
+func (r *scrub) checkHeads(ctx context.Context, id format.ContainerID, state index.Container) error {
+	size := min(state.Indexed, state.Size)
+	segments, gaps, err := r.s.scan(ctx, id, 0, size)
+	if err != nil {
+		return err
+	}
+	// A head that was overwritten with zeros passes for padding.
+	var raw int64
+	for _, segment := range segments {
+		for i := range segment.Entries {
+			raw += int64(segment.Entries[i].Raw)
+		}
+	}
+	if len(gaps) > 0 && gaps[0] < state.Durable || raw < state.RawBytes && state.Sealed {
+		r.s.index.UpdateContainer(id, func(c *index.Container) { c.Gaps = true })
+	}
+	return nil
+}
+
+// checkRegions goes through the regions that hold something live.
+func (r *scrub) checkRegions(ctx context.Context) error {
+	seen, err := simplelru.NewLRU[place, struct{}](recentRegions, nil)
+	if err != nil {
+		return err
+	}
+	var last place
+	return r.s.index.Walk(ctx, func(number uint64, at index.Location) error {
+		if placeOf(at.Region) == last {
+			return nil
+		}
+		if last = placeOf(at.Region); seen.Contains(last) {
+			return nil
+		}
+		seen.Add(last, struct{}{})
+		// What was damaged may have come back, as a folder that is mounted again.
+		if r.opts.ReadData || r.s.index.Health(at) == index.Damaged {
+			if err := r.readRegion(ctx, at.Region); err != nil && !isDamage(err) {
+				return err
+			}
+		}
+		if r.s.index.Health(at) != index.Damaged {
+			return nil
+		}
+		// Compaction may have moved the item and removed the container.
+		now, err := r.s.index.Cursor().Locate(ctx, number)
+		if now.Found() && *now.Region == *at.Region {
+			r.damaged[at.Region.Container] = true
+		}
+		return err
+	})
+}
+
+func (r *scrub) readRegion(ctx context.Context, region *format.Region) error {
+	if err := r.pace.wait(ctx, int64(region.Stored)); err != nil {
+		return err
+	}
+	r.report.ReadBytes += int64(region.Stored)
+	stored, err := r.s.readStored(ctx, region)
+	if err == nil && !r.s.codec.Verbatim(region) {
+		_, err = r.s.codec.Unpack(region, stored)
+	}
+	return r.s.noteHealth(region, err)
+}
+
+// mendHeads deals with containers whose data is whole but which have lost the
+// head of a segment: the index could not be rebuilt from them. Repair writes
+// their items again, and leaves the old file to collection.
+func (r *scrub) mendHeads(ctx context.Context) error {
+	var gapped []*tally
+	for id, state := range r.s.closedContainers() {
+		if state.Gaps && !r.damaged[id] {
+			gapped = append(gapped, &tally{id: id})
+		}
+	}
+	if len(gapped) == 0 {
+		return nil
+	}
+	residents, err := r.s.residents(ctx, gapped)
+	if err != nil {
+		return err
+	}
+	for id, numbers := range residents {
+		if numbers.IsEmpty() {
+			continue
+		}
+		if r.degraded[id] = false; !r.opts.Repair || r.s.readOnly {
+			continue
+		}
+		m := r.s.newMover(r.opts.BytesPerSecond)
+		all, err := m.move(ctx, numbers.ToArray())
+		if err := errors.Join(err, m.commit(ctx)); err != nil {
+			return err
+		}
+		r.degraded[id] = all
+	}
+	return nil
+}
+
+// Verify implements node.Checker.
+func (s *Store) Verify(ctx context.Context, list []node.Slice) ([]int, error) {
+	var bad []int
+	err := s.despiteMoves(ctx, func() error {
+		bad = nil
+		cursor := s.index.Cursor()
+		for i, slice := range list {
+			ok, err := s.readable(ctx, cursor, slice)
+			if err != nil {
+				return err
+			}
+			if !ok {
+				bad = append(bad, i)
+			}
+		}
+		if len(bad) > 0 {
+			return errNowhere
+		}
+		return nil
+	})
+	if errors.Is(err, errNowhere) {
+		return bad, nil
+	}
+	return nil, err
+}
+
+func (s *Store) readable(ctx context.Context, cursor *index.Cursor, slice node.Slice) (bool, error) {
+	numbers, err := s.index.Record(ctx, slice.Ref)
+	for i := 0; err == nil && i < len(numbers); i++ {
+		var health index.Health
+		if _, health, err = s.examine(ctx, cursor, numbers[i], slice); err == nil && health != index.Damaged {
+			return true, nil
+		}
+	}
+	return false, err
+}

@@ -1,0 +1,145 @@
+package chunkstore
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/onefold-s3/onefold/chunkstore/internal/format"
+	"github.com/onefold-s3/onefold/chunkstore/internal/index"
+	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+// smallContainer is the size under which containers are merged.
+const smallContainer = containerSize / 8
+
+// tally is a closed container and how much of it is live.
+type tally struct {
+	id format.ContainerID
+	index.Container
+	liveRaw, liveStored int64
+	unproven            bool
+}
+
+// waste is the share of the container that nothing needs.
+func (t *tally) waste() float64 {
+	dead := 1 - float64(t.liveRaw)/float64(max(t.RawBytes, 1))
+	if torn := t.Size - t.Indexed; torn > volume.MaxPadding {
+		return max(dead, float64(torn)/float64(t.Size))
+	}
+	return dead
+}
+
+// Sweep implements node.Collector.
+func (s *Store) Sweep(ctx context.Context, id uint64, opts node.SweepOptions) (report node.SweepReport, err error) {
+	ctx = volume.WithReserve(ctx)
+	release, err := s.maintain(ctx)
+	if err != nil {
+		return report, err
+	}
+	defer release()
+	c, err := s.current(id)
+	if err != nil {
+		return report, err
+	}
+	defer func() {
+		s.gate.Lock()
+		s.mu.Lock()
+		s.collection = nil
+		s.mu.Unlock()
+		s.gate.Unlock()
+	}()
+	s.mu.Lock()
+	// A dry run works on a copy, so that writers go on matching everything.
+	if opts.DryRun {
+		c = &collection{horizon: c.horizon, floor: c.floor, keep: c.keep.Clone(), doubt: c.doubt}
+	}
+	c.closed = true
+	s.mu.Unlock()
+	report, err = s.sweep(ctx, c, opts)
+	return report, s.noteIndexDamage(ctx, err)
+}
+
+func (s *Store) sweep(ctx context.Context, c *collection, opts node.SweepOptions) (report node.SweepReport, err error) {
+	if c.floor > 0 {
+		s.log.Warn("a record is damaged, so collection keeps all older data: run onefold check, then upload or delete the objects that it names")
+	}
+	var unsecured tails
+	if !opts.DryRun {
+		if unsecured, err = s.retryTails(ctx); err != nil {
+			return report, err
+		}
+	}
+	tallies, err := s.tally(ctx, c)
+	if err != nil {
+		return report, err
+	}
+	for _, segment := range unsecured {
+		delete(tallies, segment.Container)
+	}
+	victims := chooseVictims(tallies, opts.MaxWaste, c.doubt)
+	if opts.DryRun {
+		for _, t := range victims {
+			report.RemovedContainers++
+			report.MovedBytes += t.liveStored
+			report.FreedBytes += int64(float64(t.Size) * t.waste())
+		}
+		return report, nil
+	}
+	s.moves.Add(1)
+	if err := s.index.Prune(ctx, c.dead); err != nil {
+		return report, err
+	}
+	return s.compact(ctx, victims, opts.BytesPerSecond)
+}
+
+// retryTails looks for containers that the index has not seen to their end,
+// and returns the tails that it could not write again.
+func (s *Store) retryTails(ctx context.Context) (tails, error) {
+	found, err := s.catchUp(ctx)
+	if err != nil || s.secure(ctx, found) == nil {
+		return nil, err
+	}
+	return found, nil
+}
+
+// tally measures the closed containers. Nothing new can come to point at them.
+func (s *Store) tally(ctx context.Context, c *collection) (map[format.ContainerID]*tally, error) {
+	tallies := map[format.ContainerID]*tally{}
+	for id, state := range s.closedContainers() {
+		tallies[id] = &tally{id: id, Container: state}
+	}
+	return tallies, s.index.Walk(ctx, func(number uint64, at index.Location) error {
+		if t := tallies[at.Region.Container]; t != nil && !c.dead(number) {
+			t.liveRaw += int64(at.Length)
+			t.liveStored += at.StoredBytes()
+			t.unproven = t.unproven || at.Region.End() > t.Durable
+		}
+		return nil
+	})
+}
+
+// chooseVictims returns the containers to be emptied, cheapest first, which
+// frees the most on a full disk. While something live is missing, a container
+// that could not be read in full may hold it, and stays.
+func chooseVictims(tallies map[format.ContainerID]*tally, maxWaste float64, doubt bool) []*tally {
+	var victims, small []*tally
+	for t := range maps.Values(tallies) {
+		switch {
+		case doubt && (t.Gaps || t.Lost > 0):
+		case t.liveRaw == 0 || t.waste() > maxWaste || t.unproven || t.Gaps:
+			victims = append(victims, t)
+		case t.Size < smallContainer:
+			small = append(small, t)
+		}
+	}
+	if len(small) > 1 {
+		victims = append(victims, small...)
+	}
+	slices.SortFunc(victims, func(a, b *tally) int {
+		return cmp.Or(cmp.Compare(a.liveStored, b.liveStored), cmp.Compare(a.id, b.id))
+	})
+	return victims
+}
