@@ -21,6 +21,9 @@ var ErrInvalid = errors.New("not a whole metadata snapshot")
 
 func invalid(reason string) error { return fmt.Errorf("%w: %s", ErrInvalid, reason) }
 
+// readBytes makes few enough calls to a remote volume.
+const readBytes = 256 << 10
+
 type reader struct {
 	r        *bufio.Reader
 	identity *identity.Identity
@@ -31,7 +34,7 @@ type reader struct {
 
 // newReader reads as far as the identity, which says what key the rest needs.
 func newReader(from io.Reader) (*reader, error) {
-	r := &reader{r: bufio.NewReaderSize(from, blockBytes)}
+	r := &reader{r: bufio.NewReaderSize(from, readBytes)}
 	start := make([]byte, len(magic)+1)
 	if _, err := io.ReadFull(r.r, start); err != nil {
 		return nil, cutShort(err)

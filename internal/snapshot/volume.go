@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/onefold-s3/onefold/internal/volume"
 	"github.com/onefold-s3/onefold/metadata"
@@ -30,7 +31,8 @@ func Save(ctx context.Context, v volume.Volume, from *metadata.Snapshot, aead ci
 	if err != nil {
 		return Summary{}, err
 	}
-	var serial uint64
+	// The clock orders this snapshot after those on members that are away.
+	serial := uint64(time.Now().Unix())
 	for _, file := range older {
 		n, _ := strconv.ParseUint(strings.TrimPrefix(file.Name, Prefix), 16, 64)
 		serial = max(serial, n)

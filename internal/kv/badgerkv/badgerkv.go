@@ -40,6 +40,8 @@ type Options struct {
 	// not compressed, and no tally of the content is kept for Verify.
 	Index  bool
 	Logger *slog.Logger
+	// OnDamage, if not nil, hears when Verify finds the database damaged.
+	OnDamage func(error)
 	// FreeBytes replaces the file system's report of its free space.
 	FreeBytes func() (int64, error)
 }

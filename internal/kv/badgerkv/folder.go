@@ -14,6 +14,8 @@ import (
 const (
 	// cleanFile exists from a clean Close to the next Open.
 	cleanFile = "CLEAN"
+	// damagedFile is left by a Verify that failed.
+	damagedFile = "DAMAGED"
 	// logHeaderBytes is the size below which a log cannot hold a commit.
 	logHeaderBytes = 20
 	// startVerifyBytes bounds the tables that Open reads in full. It checks
@@ -24,6 +26,9 @@ const (
 // prepareFolder finds the damage that Badger's Open would panic over, ignore,
 // or make worse by deleting files, and clears away what a crash left.
 func prepareFolder(dir string) error {
+	if _, err := os.Stat(filepath.Join(dir, damagedFile)); err == nil {
+		return fmt.Errorf("%w: it failed verification when it was last open", ErrCorrupt)
+	}
 	tables, err := readManifest(dir)
 	if err != nil {
 		return err

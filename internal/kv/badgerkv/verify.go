@@ -32,6 +32,11 @@ func (s *Store) Verify(ctx context.Context) error {
 	if errors.Is(err, ErrCorrupt) && s.damaged() == nil {
 		err = fmt.Errorf("%s: %w", s.dir, err)
 		s.damage.Store(&err)
+		// Open does not look as deep, so it is told.
+		_ = os.WriteFile(filepath.Join(s.dir, damagedFile), nil, 0o600)
+		if s.opts.OnDamage != nil {
+			s.opts.OnDamage(err)
+		}
 	}
 	return err
 }
