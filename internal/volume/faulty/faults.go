@@ -94,6 +94,10 @@ func (v *Volume) SetCapacity(bytes int64) { v.locked(func() { v.capacity = bytes
 // SetPadding pads each later batch with zeros to a multiple of bytes.
 func (v *Volume) SetPadding(bytes int64) { v.locked(func() { v.padding = bytes }) }
 
+// SetDurableRemoves keeps a crash from bringing removed files back, as the
+// members of an erasure volume must.
+func (v *Volume) SetDurableRemoves() { v.locked(func() { v.durableRemoves = true }) }
+
 // Flip inverts one byte of a file, and reports whether there was such a byte.
 func (v *Volume) Flip(name string, off int64) (found bool) {
 	v.locked(func() {
@@ -131,6 +135,7 @@ func (v *Volume) AfterCrash() *Volume {
 	defer v.mu.Unlock()
 	next := New(v.rand.Uint64())
 	next.files, next.capacity, next.padding = v.survivors(), v.capacity, v.padding
+	next.durableRemoves = v.durableRemoves
 	return next
 }
 

@@ -23,11 +23,12 @@ type Volume struct {
 	files map[string]*file
 	// removed holds the files that a crash may bring back. Any Sync makes the
 	// removals before it durable, as a journal would.
-	removed  map[string]*file
-	crashes  int
-	capacity int64
-	padding  int64
-	counters Counters
+	removed        map[string]*file
+	durableRemoves bool
+	crashes        int
+	capacity       int64
+	padding        int64
+	counters       Counters
 	// shouldFail is asked once for each call.
 	shouldFail func() bool
 	hook       Hook
@@ -125,7 +126,9 @@ func (v *Volume) Remove(ctx context.Context, name string) error {
 		v.counters.Removes++
 		if f := v.files[name]; f != nil && (!failing || v.toss()) {
 			delete(v.files, name)
-			v.removed[name] = f
+			if !v.durableRemoves {
+				v.removed[name] = f
+			}
 		}
 		return nil
 	})

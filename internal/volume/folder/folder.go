@@ -174,34 +174,47 @@ func (v *Volume) List(ctx context.Context, prefix string) ([]volume.File, error)
 	return files, nil
 }
 
-// walk adds the files below those entries of dir that start with base.
+// walk adds the files below those entries of dir that start with base. If one
+// vanishes on the way it looks again, since what took its place may be new.
 func (v *Volume) walk(ctx context.Context, dir, base string, files []volume.File) ([]volume.File, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	folder := filepath.Join(v.root, filepath.FromSlash(dir))
-	names, err := readDirNames(folder)
-	if err != nil && !isAbsent(err) {
-		return nil, fmt.Errorf("%w: %w", volume.ErrUnavailable, err)
-	}
-	for _, name := range names {
-		if !strings.HasPrefix(name, base) || volume.CheckName(name) != nil {
-			continue
+	const maxPasses = 4
+	seen := map[string]bool{}
+	for pass, again := 0, true; again && pass < maxPasses; pass++ {
+		if err := ctx.Err(); err != nil {
+			return nil, err
 		}
-		info, err := os.Stat(filepath.Join(folder, name))
-		switch {
-		case isAbsent(err):
-		case err != nil:
+		names, err := readDirNames(filepath.Join(v.root, filepath.FromSlash(dir)))
+		if err != nil && !isAbsent(err) {
 			return nil, fmt.Errorf("%w: %w", volume.ErrUnavailable, err)
-		case info.IsDir():
-			if files, err = v.walk(ctx, dir+name+"/", "", files); err != nil {
+		}
+		again = false
+		for _, name := range names {
+			if !strings.HasPrefix(name, base) || seen[name] || volume.CheckName(name) != nil {
+				continue
+			}
+			seen[name] = true
+			if files, err = v.visit(ctx, dir+name, files); errors.Is(err, volume.ErrNotFound) {
+				again = true
+			} else if err != nil {
 				return nil, err
 			}
-		default:
-			files = append(files, volume.File{Name: dir + name, Size: info.Size()})
 		}
 	}
 	return files, nil
+}
+
+func (v *Volume) visit(ctx context.Context, name string, files []volume.File) ([]volume.File, error) {
+	info, err := os.Stat(filepath.Join(v.root, filepath.FromSlash(name)))
+	switch {
+	case isAbsent(err):
+		return files, volume.ErrNotFound
+	case err != nil:
+		return nil, fmt.Errorf("%w: %w", volume.ErrUnavailable, err)
+	case info.IsDir():
+		return v.walk(ctx, name+"/", "", files)
+	default:
+		return append(files, volume.File{Name: name, Size: info.Size()}), nil
+	}
 }
 
 // Remove implements volume.Volume.

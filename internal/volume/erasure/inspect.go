@@ -1,0 +1,206 @@
+package erasure
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+// Inspect implements volume.Redundant. A file with a shard on a leaving member,
+// or with less parity than new files get, counts as degraded. Repair also
+// spreads a sound file over more members when there are some; that is not
+// reported. If the state of a file depends on members that are away, Inspect
+// fails with volume.ErrUnavailable.
+func (v *Volume) Inspect(ctx context.Context, name string, opts volume.InspectOptions) (volume.Health, error) {
+	if err := volume.CheckName(name); err != nil {
+		return volume.Health{}, err
+	}
+	if err := v.catalog.lock(ctx, name); err != nil {
+		return volume.Health{}, err
+	}
+	defer v.catalog.unlock(name)
+	r := v.catalog.get(name)
+	if r.open {
+		return volume.Health{}, nil
+	}
+	deep := opts.ReadData || r.hurt
+	// Most files are sound, and can be shown to be without a lookup.
+	if f := r.entry.file(); len(f) == 1 && f[0].wholeShards() == f[0].width() && (!opts.Repair || !v.isNarrow(f[0])) {
+		x, err := v.examine(ctx, name, f[0], len(r.entry.away), deep)
+		if err == nil && !x.isDegraded(v.parity) && len(x.shards) == x.width() {
+			v.catalog.setHurt(name, false)
+			return volume.Health{}, nil
+		}
+	}
+	return v.inspectAfresh(ctx, name, deep, opts.Repair)
+}
+
+func (v *Volume) inspectAfresh(ctx context.Context, name string, deep, repair bool) (volume.Health, error) {
+	e, err := v.lookup(ctx, name)
+	if err != nil {
+		return volume.Health{}, err
+	}
+	f := e.file()
+	if f == nil {
+		return volume.Health{}, v.absence(name, e)
+	}
+	var x *examination
+	for _, c := range f.byPromise() {
+		// Repair frees spare shards, so it must know that the others are sound.
+		hasSpares := len(f) > 1 || len(c.shards) > len(c.lengths())
+		if x, err = v.examine(ctx, name, c, len(e.away), deep || repair && hasSpares); err == nil && !x.lost {
+			break
+		}
+	}
+	if err != nil {
+		return volume.Health{}, err
+	}
+	health := volume.Health{Degraded: x.isDegraded(v.parity), Lost: x.lost}
+	if !repair {
+		return health, nil
+	}
+	return v.repair(ctx, name, e, x, health)
+}
+
+// isNarrow reports whether a new file would get more data shards.
+func (v *Volume) isNarrow(c encoding) bool {
+	return c.data < v.geometryFor(len(v.writable())).data
+}
+
+// examination is the state of one encoding.
+type examination struct {
+	encoding
+	rows int64
+	// findings are in the order of the shards.
+	findings []finding
+	// sealed: every row is known to have been synced.
+	sealed bool
+	// lost: a synced row cannot be decoded.
+	lost bool
+}
+
+type finding struct {
+	shard  shard
+	member Member
+	// sound: the shard is whole and, as far as it was read, not rotten.
+	sound  bool
+	sealed bool
+}
+
+// examine checks that each shard is whole, and if deep, that it is not rotten.
+func (v *Volume) examine(ctx context.Context, name string, c encoding, away int, deep bool) (*examination, error) {
+	x := &examination{encoding: c, rows: c.rows(), findings: make([]finding, len(c.shards))}
+	members := v.members()
+	each(c.shards, func(i int, s shard) error {
+		m, _ := findMember(members, s.member)
+		x.findings[i] = v.probe(ctx, name, s, m, x.rows)
+		return nil
+	})
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	x.sealed = slices.ContainsFunc(x.findings, func(f finding) bool { return f.sealed })
+	var sound indexSet
+	for _, f := range x.findings {
+		if f.sound {
+			sound |= 1 << f.shard.index
+		}
+	}
+	if sound.count() >= c.data && !deep {
+		return x, nil
+	}
+	return x, v.scan(ctx, name, x, away)
+}
+
+// probe reads the two ends of a shard.
+func (v *Volume) probe(ctx context.Context, name string, s shard, m Member, rows int64) finding {
+	f := finding{shard: s, member: m}
+	if s.length < rowOffset(rows) {
+		return f
+	}
+	sealed := s.length == rowOffset(rows)+sealSize
+	head, tail := make([]byte, headerSize), make([]byte, 1, 1+sealSize)
+	if sealed {
+		tail = tail[:cap(tail)]
+	}
+	err := v.call(ctx, m, func(ctx context.Context) error {
+		if err := m.Volume.ReadAt(ctx, s.path(name), head, 0); err != nil {
+			return err
+		}
+		return m.Volume.ReadAt(ctx, s.path(name), tail, rowOffset(rows)-1)
+	})
+	if err == nil {
+		f.sealed = sealed && bytes.Equal(tail[1:], s.salt(s.index).seal(rows))
+		f.sound = f.sealed == sealed && bytes.Equal(head, s.header(s.index))
+	}
+	return f
+}
+
+// scan verifies every cell. In a file that was not sealed, rows that cannot be
+// decoded may be what a crash made of an unsynced tail, and are held against
+// nobody, unless so many shards are gone that no row could be.
+func (v *Volume) scan(ctx context.Context, name string, x *examination, away int) error {
+	certain := x.sealed || x.size > 0 || len(x.lengths()) < x.data
+	longest := x.lengths()[0]
+	for first := int64(0); first < x.rows; first += x.slabRows() {
+		s, all := v.readAll(ctx, name, x, first)
+		verdict := cmp.Or(ctx.Err(), s.verdict(name, x.unseen(away)))
+		s.release()
+		if verdict != nil && !errors.Is(verdict, volume.ErrDamaged) {
+			return verdict
+		}
+		x.lost = x.lost || verdict != nil && certain
+		for i, f := range all {
+			for row, valid := range f.valid {
+				if !valid && (certain || s.suffices(s.good[row])) {
+					x.findings[i].sound = false
+				}
+			}
+		}
+		if first > longest {
+			break
+		}
+	}
+	return nil
+}
+
+// readAll reads one slab of every shard. The results keep no cells.
+func (v *Volume) readAll(ctx context.Context, name string, x *examination, first int64) (*stripe, []fetched) {
+	s := v.newStripe(x.layout, first, min(x.slabRows(), x.rows-first))
+	all := make([]fetched, len(x.findings))
+	each(x.findings, func(i int, f finding) error {
+		all[i] = s.fetch(ctx, name, f.shard, f.member)
+		return nil
+	})
+	for i := range all {
+		s.add(all[i])
+		all[i].cells = nil
+	}
+	return s, all
+}
+
+// keepers picks for each index a sound shard that can stay where it is, no two
+// on one member. An index with none is missing from the result.
+func (x *examination) keepers() map[int]shard {
+	keepers, used := map[int]shard{}, map[string]bool{}
+	candidates := slices.Clone(x.findings)
+	slices.SortStableFunc(candidates, func(a, b finding) int { return a.shard.serial - b.shard.serial })
+	for _, f := range candidates {
+		s := f.shard
+		rivals := len(keep(x.shards, func(other shard) bool { return other.index == s.index })) - 1
+		// A rebuilt shard without a seal may not be durable yet.
+		proven := f.sealed || s.serial == 0 || rivals == 0
+		if _, taken := keepers[s.index]; !taken && f.sound && proven && !f.member.Leaving && !used[s.member] {
+			keepers[s.index], used[s.member] = s, true
+		}
+	}
+	return keepers
+}
+
+func (x *examination) isDegraded(parity int) bool {
+	return x.lost || x.parity < parity || len(x.keepers()) < x.width()
+}

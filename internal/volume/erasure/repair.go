@@ -1,0 +1,168 @@
+package erasure
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+// repair mends what x found. The caller holds the name's lock.
+//
+// Single shards are rebuilt where there are members to take them. Otherwise, or
+// when the geometry should change, the file is copied into a new generation.
+// Either way the new shards are synced and sealed before old ones are freed.
+func (v *Volume) repair(ctx context.Context, name string, e entry, x *examination, health volume.Health) (volume.Health, error) {
+	f := e.file()
+	// Only an older generation may be buried: it can have been copied from, but
+	// never be the copy that somebody else relies on.
+	isNewest := x.layout == f[0].layout && (len(f) == 1 || x.sealed && f[1].generation < x.generation)
+	wrongShape := x.parity < v.parity || v.isNarrow(x.encoding)
+
+	var err error
+	mended := false
+	if x.lost || isNewest && !wrongShape {
+		mended, err = v.rebuild(ctx, name, e, x)
+	}
+	if !mended && err == nil && !x.lost {
+		err = v.encodeAnew(ctx, name, e)
+		mended = err == nil
+		if isNewest && (errors.Is(err, volume.ErrDamaged) || errors.Is(err, volume.ErrFull)) && wrongShape {
+			// The old shape with all its shards is better than nothing.
+			mended, _ = v.rebuild(ctx, name, e, x)
+			mended = mended && x.parity >= v.parity
+		}
+	}
+	switch {
+	case mended:
+		v.catalog.setHurt(name, false)
+		health.Lost, health.Repaired = x.lost, health.Degraded && !x.lost
+	case errors.Is(err, volume.ErrDamaged):
+		health.Degraded, health.Lost = true, x.sealed
+		v.catalog.setHurt(name, true)
+	case ctx.Err() != nil:
+		return health, ctx.Err()
+	case health.Degraded && len(v.writable()) > v.parity:
+		return health, err
+	}
+	return health, nil
+}
+
+// encodeAnew copies the file to the members in reach, and buries all else.
+func (v *Volume) encodeAnew(ctx context.Context, name string, e entry) error {
+	f := e.file()
+	next := layout{id: f[0].id, generation: f[0].generation + 1, size: f.size()}
+	w, err := v.startLayout(ctx, name, next)
+	if err != nil {
+		return err
+	}
+	if err := w.copyFrom(ctx, func(p []byte, off int64) error { return v.read(ctx, name, e, p, off) }); err != nil {
+		return err
+	}
+	e = e.with(w.shards()...)
+	v.catalog.put(name, e)
+	_, err = v.bury(ctx, name, e, tombstoneName{id: next.id, floor: next.generation})
+	return err
+}
+
+// rebuild gives every index of x one sound shard on a member of its own, and
+// frees the spare ones. It does nothing if there are too few members for that.
+func (v *Volume) rebuild(ctx context.Context, name string, e entry, x *examination) (done bool, err error) {
+	if len(x.lengths()) < x.data || x.lost && len(e.away) > 0 {
+		return false, nil
+	}
+	keepers := x.keepers()
+	if len(keepers) < x.width() {
+		targets := v.placeMissing(ctx, x, keepers)
+		if targets == nil {
+			return false, nil
+		}
+		w, err := v.startShards(ctx, name, targets)
+		if err != nil {
+			return false, err
+		}
+		if err := v.refill(ctx, w, x, len(e.away)); err != nil {
+			return false, err
+		}
+		for _, s := range w.shards() {
+			e, keepers[s.index] = e.with(s), s
+		}
+		v.catalog.put(name, e)
+	}
+	// A spare that stays does no harm, and is freed by the next repair.
+	e, _ = v.free(ctx, name, e, func(s shard) bool { return s.layout == x.layout && s != keepers[s.index] })
+	if !x.lost {
+		_, err = v.bury(ctx, name, e, tombstoneName{id: x.id, floor: x.generation})
+	}
+	return err == nil, err
+}
+
+// placeMissing finds a member for each index that has no keeper, or returns nil.
+func (v *Volume) placeMissing(ctx context.Context, x *examination, keepers map[int]shard) []*target {
+	free := v.writable()
+	for _, s := range keepers {
+		free = slices.DeleteFunc(free, func(m Member) bool { return m.ID == s.member })
+	}
+	free, _ = v.roomiest(ctx, free)
+	if len(keepers)+len(free) < x.width() {
+		return nil
+	}
+	serial := 1 + slices.MaxFunc(x.shards, func(a, b shard) int { return a.serial - b.serial }).serial
+	var targets []*target
+	for index := range x.width() {
+		if _, kept := keepers[index]; !kept {
+			targets = append(targets, newTarget(shardName{layout: x.layout, index: index, serial: serial}, free[len(targets)]))
+		}
+	}
+	return targets
+}
+
+// refill writes the rebuilt shards. Where a row is beyond repair it keeps the
+// old cell if that was sound, and otherwise writes one that fails its checksum.
+func (v *Volume) refill(ctx context.Context, w *writer, x *examination, away int) error {
+	var wanted indexSet
+	for _, t := range w.targets {
+		wanted |= 1 << t.index
+	}
+	whole := true
+	for w.rows < x.rows {
+		s, _ := v.readAll(ctx, w.name, x, w.rows)
+		err := s.verdict(w.name, x.unseen(away))
+		whole = whole && err == nil
+		// With every shard heard from, nothing more can be known of a bad row.
+		if errors.Is(err, volume.ErrDamaged) && s.fault == nil && away == 0 {
+			x.lost, err = x.lost || x.sealed, nil
+		}
+		if err == nil {
+			err = s.decode(wanted)
+		}
+		if err == nil {
+			for _, t := range w.targets {
+				s.stampRebuilt(t)
+			}
+			err = w.appendCells(ctx, s.cells, int64(len(s.good)))
+		}
+		if err != nil {
+			w.discard(ctx)
+			return err
+		}
+		s.release()
+	}
+	return w.finish(ctx, whole || x.sealed)
+}
+
+func (s *stripe) stampRebuilt(t *target) {
+	cells := s.buffer(t.index)
+	for row, good := range s.good {
+		cell := cells[row*cellSize:][:cellSize]
+		known := good.has(t.index) || s.suffices(good)
+		if !known {
+			clear(cell)
+		}
+		t.salt.stamp(s.first+int64(row), cell)
+		if !known {
+			cell[cellData] ^= 0xff
+		}
+	}
+}
