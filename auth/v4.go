@@ -48,12 +48,22 @@ func (v *Verifier) verifyQueryV4(req *Request) error {
 	if err := req.hoistQuery(); err != nil {
 		return err
 	}
+	req.dropPlaceholderChecksum()
 	req.proof.place = inQuery
 	// Signers differ on whether a declared payload hash replaces the placeholder.
 	if declared := req.Header.Get(payloadHeader); declared != "" && declared != unsignedPayload {
 		return v.verifyV4(req, &claim, declared, unsignedPayload)
 	}
 	return v.verifyV4(req, &claim, unsignedPayload)
+}
+
+// dropPlaceholderChecksum serves SDKs that presign an upload with the CRC32 of
+// no bytes, because they do not have its body yet.
+func (r *Request) dropPlaceholderChecksum() {
+	if r.target.Query.Get("x-amz-checksum-crc32") == "AAAAAA==" && r.http.ContentLength != 0 {
+		r.Header.Del("X-Amz-Checksum-Crc32")
+		r.Header.Del("X-Amz-Sdk-Checksum-Algorithm")
+	}
 }
 
 // verifyV4 accepts a signature over any one of payloads.

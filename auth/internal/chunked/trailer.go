@@ -40,7 +40,7 @@ func (r *Reader) readTrailers() error {
 
 func (r *Reader) addTrailer(trailers map[string]string, line string) error {
 	name, value, ok := strings.Cut(line, ":")
-	name, value = strings.ToLower(name), strings.TrimSpace(value)
+	name, value = strings.ToLower(name), strings.Trim(value, " \t")
 	if _, repeated := trailers[name]; !ok || repeated {
 		return fmt.Errorf("%w: expected NAME:VALUE, once for each name", ErrTrailer)
 	}
