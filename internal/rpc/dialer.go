@@ -113,3 +113,6 @@ func (c countedConn) Write(p []byte) (int, error) {
 	c.dialer.sent.Add(int64(n))
 	return n, err
 }
+
+// Key returns the key that the Dialer proves itself with.
+func (d *Dialer) Key() *Key { return d.opts.Key }

@@ -25,7 +25,7 @@ type nodeClient struct {
 
 func (c *nodeClient) Vote(ctx context.Context, sample []chunk.Fingerprint) (node.Vote, error) {
 	reply, err := c.data.Vote(ctx, packHashes(sample))
-	return node.Vote{Matches: int(reply.GetMatches()), Bin: uint16(reply.GetBin() % node.Bins)}, err
+	return node.Vote{Matches: int(reply.GetMatches()), Bin: uint16(reply.GetBin() % node.Bins), StoredBytes: reply.GetStoredBytes()}, err
 }
 
 // Put sends the fingerprints, and then the chunks that the node asks for. It

@@ -43,7 +43,7 @@ func (s nodeServer) Vote(ctx context.Context, m *wire.Fingerprints) (*wire.Ballo
 	sample, err := unpackHashes[chunk.Fingerprint](m)
 	return onNode(ctx, s, err, func(ctx context.Context, n node.Node) (*wire.Ballot, error) {
 		vote, err := n.Vote(ctx, sample)
-		return &wire.Ballot{Matches: int32(vote.Matches), Bin: uint32(vote.Bin)}, err
+		return &wire.Ballot{Matches: int32(vote.Matches), Bin: uint32(vote.Bin), StoredBytes: vote.StoredBytes}, err
 	})
 }
 

@@ -59,7 +59,7 @@ func (r *Roster) Node(id string) *Node {
 // cluster share them evenly. Otherwise it has none until bins migrate.
 func (r *Roster) Add(id string) *Node {
 	at, _ := r.Index(id)
-	r.Nodes = slices.Insert(r.Nodes, at, &Node{Id: id})
+	r.Nodes = slices.Insert(r.Nodes, at, &Node{Id: id, Repaired: r.Repairs})
 	r.shift(at, 1)
 	if r.Unused || len(r.Nodes) == 1 {
 		r.deal()
@@ -80,7 +80,7 @@ func (r *Roster) Remove(id string) error {
 	r.shift(at, -1)
 	r.Removed = append(r.Removed, id)
 	for _, n := range r.Nodes {
-		n.Vacated = slices.DeleteFunc(n.Vacated, func(other string) bool { return other == id })
+		delete(n.Vacated, id)
 	}
 	return nil
 }

@@ -42,7 +42,9 @@ type Roster struct {
 	// striped says that parity is or ever was above 0.
 	Striped bool `protobuf:"varint,9,opt,name=striped,proto3" json:"striped,omitempty"`
 	// removed has the IDs of the nodes that have left for good.
-	Removed       []string `protobuf:"bytes,10,rep,name=removed,proto3" json:"removed,omitempty"`
+	Removed []string `protobuf:"bytes,10,rep,name=removed,proto3" json:"removed,omitempty"`
+	// repairs counts the events that have left containers short of parity.
+	Repairs       uint64 `protobuf:"varint,11,opt,name=repairs,proto3" json:"repairs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -147,6 +149,13 @@ func (x *Roster) GetRemoved() []string {
 	return nil
 }
 
+func (x *Roster) GetRepairs() uint64 {
+	if x != nil {
+		return x.Repairs
+	}
+	return 0
+}
+
 type Settings struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Voting        bool                   `protobuf:"varint,1,opt,name=voting,proto3" json:"voting,omitempty"`
@@ -214,12 +223,15 @@ type Node struct {
 	// strays says that the node may hold live records of bins that are not its
 	// own, because the metadata was restored from before they moved.
 	Strays bool `protobuf:"varint,8,opt,name=strays,proto3" json:"strays,omitempty"`
-	// vacated has the IDs of the nodes that hold no shard that this one needs.
-	Vacated []string `protobuf:"bytes,9,rep,name=vacated,proto3" json:"vacated,omitempty"`
+	// vacated has the nodes that hold no shard that this one needs, each with the
+	// Unix time since when.
+	Vacated map[string]int64 `protobuf:"bytes,9,rep,name=vacated,proto3" json:"vacated,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	// whole says that some of its containers are not striped.
 	Whole bool `protobuf:"varint,10,opt,name=whole,proto3" json:"whole,omitempty"`
 	// upstream is absent if the node keeps its files in its folder.
-	Upstream      *Upstream `protobuf:"bytes,11,opt,name=upstream,proto3" json:"upstream,omitempty"`
+	Upstream *Upstream `protobuf:"bytes,11,opt,name=upstream,proto3" json:"upstream,omitempty"`
+	// repaired is what the roster's repairs was when the node's last complete repair began.
+	Repaired      uint64 `protobuf:"varint,12,opt,name=repaired,proto3" json:"repaired,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -310,7 +322,7 @@ func (x *Node) GetStrays() bool {
 	return false
 }
 
-func (x *Node) GetVacated() []string {
+func (x *Node) GetVacated() map[string]int64 {
 	if x != nil {
 		return x.Vacated
 	}
@@ -331,10 +343,19 @@ func (x *Node) GetUpstream() *Upstream {
 	return nil
 }
 
+func (x *Node) GetRepaired() uint64 {
+	if x != nil {
+		return x.Repaired
+	}
+	return 0
+}
+
 type Upstream struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Url           string                 `protobuf:"bytes,1,opt,name=url,proto3" json:"url,omitempty"`
-	Endpoint      string                 `protobuf:"bytes,2,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Url      string                 `protobuf:"bytes,1,opt,name=url,proto3" json:"url,omitempty"`
+	Endpoint string                 `protobuf:"bytes,2,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	// prefix starts the names of the node's files below the URL.
+	Prefix        string `protobuf:"bytes,3,opt,name=prefix,proto3" json:"prefix,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -379,6 +400,13 @@ func (x *Upstream) GetUrl() string {
 func (x *Upstream) GetEndpoint() string {
 	if x != nil {
 		return x.Endpoint
+	}
+	return ""
+}
+
+func (x *Upstream) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
 	}
 	return ""
 }
@@ -447,7 +475,7 @@ var File_roster_proto protoreflect.FileDescriptor
 
 const file_roster_proto_rawDesc = "" +
 	"\n" +
-	"\froster.proto\x12\x11onefold.roster.v1\"\xc7\x02\n" +
+	"\froster.proto\x12\x11onefold.roster.v1\"\xe1\x02\n" +
 	"\x06Roster\x12\x16\n" +
 	"\x06format\x18\x01 \x01(\rR\x06format\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x04R\brevision\x12#\n" +
@@ -459,10 +487,11 @@ const file_roster_proto_rawDesc = "" +
 	"\x06unused\x18\b \x01(\bR\x06unused\x12\x18\n" +
 	"\astriped\x18\t \x01(\bR\astriped\x12\x18\n" +
 	"\aremoved\x18\n" +
-	" \x03(\tR\aremoved\":\n" +
+	" \x03(\tR\aremoved\x12\x18\n" +
+	"\arepairs\x18\v \x01(\x04R\arepairs\":\n" +
 	"\bSettings\x12\x16\n" +
 	"\x06voting\x18\x01 \x01(\bR\x06voting\x12\x16\n" +
-	"\x06parity\x18\x02 \x01(\rR\x06parity\"\xb7\x02\n" +
+	"\x06parity\x18\x02 \x01(\rR\x06parity\"\xb5\x03\n" +
 	"\x04Node\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x1e\n" +
@@ -473,14 +502,19 @@ const file_roster_proto_rawDesc = "" +
 	"\x06folder\x18\x05 \x01(\tR\x06folder\x12\x18\n" +
 	"\aleaving\x18\x06 \x01(\bR\aleaving\x12\x18\n" +
 	"\agranted\x18\a \x01(\x04R\agranted\x12\x16\n" +
-	"\x06strays\x18\b \x01(\bR\x06strays\x12\x18\n" +
-	"\avacated\x18\t \x03(\tR\avacated\x12\x14\n" +
+	"\x06strays\x18\b \x01(\bR\x06strays\x12>\n" +
+	"\avacated\x18\t \x03(\v2$.onefold.roster.v1.Node.VacatedEntryR\avacated\x12\x14\n" +
 	"\x05whole\x18\n" +
 	" \x01(\bR\x05whole\x127\n" +
-	"\bupstream\x18\v \x01(\v2\x1b.onefold.roster.v1.UpstreamR\bupstream\"8\n" +
+	"\bupstream\x18\v \x01(\v2\x1b.onefold.roster.v1.UpstreamR\bupstream\x12\x1a\n" +
+	"\brepaired\x18\f \x01(\x04R\brepaired\x1a:\n" +
+	"\fVacatedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"P\n" +
 	"\bUpstream\x12\x10\n" +
 	"\x03url\x18\x01 \x01(\tR\x03url\x12\x1a\n" +
-	"\bendpoint\x18\x02 \x01(\tR\bendpoint\"\x82\x01\n" +
+	"\bendpoint\x18\x02 \x01(\tR\bendpoint\x12\x16\n" +
+	"\x06prefix\x18\x03 \x01(\tR\x06prefix\"\x82\x01\n" +
 	"\tHeartbeat\x12+\n" +
 	"\x11unix_milliseconds\x18\x01 \x01(\x03R\x10unixMilliseconds\x12!\n" +
 	"\fstored_bytes\x18\x02 \x01(\x03R\vstoredBytes\x12%\n" +
@@ -498,23 +532,25 @@ func file_roster_proto_rawDescGZIP() []byte {
 	return file_roster_proto_rawDescData
 }
 
-var file_roster_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_roster_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_roster_proto_goTypes = []any{
 	(*Roster)(nil),    // 0: onefold.roster.v1.Roster
 	(*Settings)(nil),  // 1: onefold.roster.v1.Settings
 	(*Node)(nil),      // 2: onefold.roster.v1.Node
 	(*Upstream)(nil),  // 3: onefold.roster.v1.Upstream
 	(*Heartbeat)(nil), // 4: onefold.roster.v1.Heartbeat
+	nil,               // 5: onefold.roster.v1.Node.VacatedEntry
 }
 var file_roster_proto_depIdxs = []int32{
 	1, // 0: onefold.roster.v1.Roster.settings:type_name -> onefold.roster.v1.Settings
 	2, // 1: onefold.roster.v1.Roster.nodes:type_name -> onefold.roster.v1.Node
-	3, // 2: onefold.roster.v1.Node.upstream:type_name -> onefold.roster.v1.Upstream
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	5, // 2: onefold.roster.v1.Node.vacated:type_name -> onefold.roster.v1.Node.VacatedEntry
+	3, // 3: onefold.roster.v1.Node.upstream:type_name -> onefold.roster.v1.Upstream
+	4, // [4:4] is the sub-list for method output_type
+	4, // [4:4] is the sub-list for method input_type
+	4, // [4:4] is the sub-list for extension type_name
+	4, // [4:4] is the sub-list for extension extendee
+	0, // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_roster_proto_init() }
@@ -528,7 +564,7 @@ func file_roster_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_roster_proto_rawDesc), len(file_roster_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

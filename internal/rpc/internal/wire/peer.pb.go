@@ -576,6 +576,7 @@ type Ballot struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Matches       int32                  `protobuf:"varint,1,opt,name=matches,proto3" json:"matches,omitempty"`
 	Bin           uint32                 `protobuf:"varint,2,opt,name=bin,proto3" json:"bin,omitempty"`
+	StoredBytes   int64                  `protobuf:"varint,3,opt,name=stored_bytes,json=storedBytes,proto3" json:"stored_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -620,6 +621,13 @@ func (x *Ballot) GetMatches() int32 {
 func (x *Ballot) GetBin() uint32 {
 	if x != nil {
 		return x.Bin
+	}
+	return 0
+}
+
+func (x *Ballot) GetStoredBytes() int64 {
+	if x != nil {
+		return x.StoredBytes
 	}
 	return 0
 }
@@ -1923,10 +1931,11 @@ const file_peer_proto_rawDesc = "" +
 	"\n" +
 	"compressed\x18\x06 \x01(\bR\n" +
 	"compressed\x12\x16\n" +
-	"\x06chunks\x18\a \x03(\fR\x06chunks\"4\n" +
+	"\x06chunks\x18\a \x03(\fR\x06chunks\"W\n" +
 	"\x06Ballot\x12\x18\n" +
 	"\amatches\x18\x01 \x01(\x05R\amatches\x12\x10\n" +
-	"\x03bin\x18\x02 \x01(\rR\x03bin\"\xfa\x01\n" +
+	"\x03bin\x18\x02 \x01(\rR\x03bin\x12!\n" +
+	"\fstored_bytes\x18\x03 \x01(\x03R\vstoredBytes\"\xfa\x01\n" +
 	"\n" +
 	"PutRequest\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\fR\x06stream\x12\x1a\n" +

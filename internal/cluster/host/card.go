@@ -1,0 +1,94 @@
+package host
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+const (
+	cardFile   = "node.json"
+	cardFormat = 1
+)
+
+// Card says which node a data folder belongs to. It is stored as JSON in the
+// folder, and replaced whole.
+type Card struct {
+	Format    int    `json:"format"`
+	ClusterID string `json:"cluster_id"`
+	NodeID    string `json:"node_id"`
+	// Folder tells this folder from one that has replaced it.
+	Folder string `json:"folder"`
+	// Generation and Granted repeat the roster, so that they outlive a restore
+	// of older metadata.
+	Generation uint64 `json:"generation"`
+	Granted    uint64 `json:"granted"`
+	// Founder says that the folder was a single machine's.
+	Founder bool `json:"founder,omitempty"`
+	// Upstream is the URL below which the node's files are, under Prefix.
+	Upstream string `json:"upstream,omitempty"`
+	Prefix   string `json:"prefix,omitempty"`
+}
+
+// NewCard returns the card of a node that has never run.
+func NewCard(clusterID string) *Card {
+	return &Card{Format: cardFormat, ClusterID: clusterID, NodeID: randomName(4), Folder: randomName(8)}
+}
+
+func randomName(bytes int) string {
+	random := make([]byte, bytes)
+	_, _ = rand.Read(random) // It never fails.
+	return hex.EncodeToString(random)
+}
+
+// ReadCard returns nil for a folder without one.
+func ReadCard(dir string) (*Card, error) {
+	path := filepath.Join(dir, cardFile)
+	encoded, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	var card Card
+	err = json.Unmarshal(encoded, &card)
+	if card.Format > cardFormat {
+		return nil, fmt.Errorf("%s has format %d, and this Onefold reads up to %d; run the newer release that wrote it", path, card.Format, cardFormat)
+	}
+	if err != nil || card.ClusterID == "" || card.NodeID == "" {
+		return nil, fmt.Errorf("%s is damaged; start the node at the same address with an empty folder, and it will rebuild", path)
+	}
+	return &card, nil
+}
+
+// Write stores the card durably.
+func (c *Card) Write(dir string) error {
+	encoded, err := json.MarshalIndent(c, "", "  ")
+	if err != nil {
+		return err
+	}
+	path := filepath.Join(dir, cardFile)
+	if err := os.WriteFile(path+".new", append(encoded, '\n'), 0o600); err != nil {
+		return err
+	}
+	if err := syncPath(path + ".new"); err != nil {
+		return err
+	}
+	if err := os.Rename(path+".new", path); err != nil {
+		return err
+	}
+	return syncPath(dir)
+}
+
+func syncPath(path string) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Sync(), file.Close())
+}

@@ -1,0 +1,154 @@
+package host
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/onefold-s3/onefold/internal/cluster"
+	"github.com/onefold-s3/onefold/internal/kv"
+	"github.com/onefold-s3/onefold/internal/rpc"
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+const (
+	beatInterval   = time.Second
+	statusInterval = 200 * time.Millisecond
+	tidyInterval   = 5 * time.Second
+)
+
+// Run keeps the node going until ctx ends or the node may run no longer, and
+// then closes its stores. The RPC server must run for as long.
+func (h *Host) Run(ctx context.Context) error {
+	ctx, stop := context.WithCancel(ctx)
+	var loops sync.WaitGroup
+	loops.Go(func() { cluster.Tick(ctx, beatInterval, func() { h.beat(ctx) }) })
+	loops.Go(func() {
+		purged := 0
+		cluster.Tick(ctx, tidyInterval, func() {
+			h.closeStandIns(standInIdle)
+			purged = h.purge(ctx, purged)
+			if own := h.own.Load(); own != nil {
+				_ = own.containers.readmit(ctx) // The next round tries again.
+			}
+		})
+	})
+	var err error
+	for complaint := ""; ctx.Err() == nil; {
+		if err = h.tend(ctx); err != nil && !passing(err) {
+			break
+		}
+		if err != nil && err.Error() != complaint {
+			complaint = err.Error()
+			h.log.Warn("the node cannot open its containers yet", "reason", err)
+		}
+		h.measure(ctx)
+		h.pause(ctx)
+	}
+	if ctx.Err() != nil {
+		err = nil
+	}
+	stop()
+	loops.Wait()
+	h.closeStandIns(-1)
+	return errors.Join(err, h.closeOwn())
+}
+
+func (h *Host) pause(ctx context.Context) {
+	var opened chan struct{}
+	if own := h.own.Load(); own != nil {
+		if done, _ := own.opened(); !done {
+			opened = own.ready
+		}
+	}
+	select {
+	case <-time.After(statusInterval):
+	case <-opened:
+	case <-ctx.Done():
+	}
+}
+
+func passing(err error) bool {
+	return errors.Is(err, volume.ErrUnavailable) || errors.Is(err, kv.ErrUnavailable) ||
+		errors.Is(err, volume.ErrFull) || errors.Is(err, kv.ErrFull)
+}
+
+// tend brings the node's own store in line with the roster.
+func (h *Host) tend(ctx context.Context) error {
+	r := h.cluster.Roster()
+	self, err := h.self(r)
+	if err != nil {
+		return err
+	}
+	own := h.own.Load()
+	if self.Generation != h.generation || own != nil && own.containers.parity != h.cluster.Parity() {
+		h.log.Info("reopening the containers, since a stand-in has used them or the parity has changed")
+		if err := errors.Join(h.closeOwn(), h.renew(ctx)); err != nil {
+			return err
+		}
+		own = nil
+	}
+	switch {
+	case r.Settings == nil:
+		h.waiting.Store(true)
+	case own == nil:
+		return h.openOwn()
+	default:
+		done, err := own.opened()
+		if err != nil {
+			h.waiting.Store(passing(err))
+			_ = h.closeOwn() // It never opened.
+			return err
+		}
+		if done {
+			h.staleIndex = false
+			h.waiting.Store(false)
+		}
+	}
+	return nil
+}
+
+func (h *Host) closeOwn() error {
+	h.status.Store(&rpc.Status{ClusterID: h.cluster.ID(), NodeID: h.id})
+	if own := h.own.Swap(nil); own != nil {
+		return own.close()
+	}
+	return nil
+}
+
+func (h *Host) measure(ctx context.Context) {
+	stats, err := h.Stats(ctx)
+	h.status.Store(&rpc.Status{
+		ClusterID: h.cluster.ID(), NodeID: h.id, Serving: err == nil,
+		StoredBytes: stats.StoredBytes, CapacityBytes: cmp.Or(h.opts.CapacityBytes, stats.CapacityBytes),
+	})
+}
+
+func (h *Host) beat(ctx context.Context) {
+	status := h.Status()
+	if !status.Serving {
+		status.StoredBytes = h.cluster.LastBeat(h.id).GetStoredBytes()
+	}
+	if err := h.cluster.Beat(ctx, status); err != nil {
+		h.log.Debug("cannot send a heartbeat", "error", err)
+	}
+}
+
+// purge deletes the shards of the nodes that have left for good, from the given
+// one on, and returns the first whose shards are still there.
+func (h *Host) purge(ctx context.Context, from int) int {
+	for removed := h.cluster.Roster().Removed; from < len(removed) && removed[from] != h.id; from++ {
+		shards := shardsOf(h.opts.Volume, removed[from])
+		files, err := shards.List(ctx, "")
+		for _, file := range files {
+			err = errors.Join(err, shards.Remove(ctx, file.Name))
+		}
+		if err != nil {
+			h.log.Warn("cannot delete the shards of a removed node", "node", removed[from], "error", err)
+			break
+		}
+	}
+	return from
+}

@@ -1,0 +1,132 @@
+package host
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"time"
+
+	"github.com/onefold-s3/onefold/internal/cluster/roster"
+	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+// standInIdle is how long a stand-in outlasts its last use, once its node is back.
+const standInIdle = 10 * time.Second
+
+func (h *Host) useStandIn(ctx context.Context, id string, sole bool, call func(context.Context, node.Node) error) error {
+	s, err := h.standIn(ctx, id)
+	if err != nil {
+		return err
+	}
+	return s.use(ctx, func(ctx context.Context, store Store) error {
+		if sole {
+			if err := s.containers.seize(ctx, store); err != nil {
+				return err
+			}
+		}
+		return call(ctx, store)
+	})
+}
+
+func (h *Host) standIn(ctx context.Context, id string) (*slot, error) {
+	if r := h.cluster.Roster(); r.Node(id) == nil || r.Settings == nil {
+		if r, err := h.cluster.Reload(ctx); err != nil || r.Node(id) == nil || r.Settings == nil {
+			return nil, fmt.Errorf("%w: cannot stand in for node %s", volume.ErrUnavailable, id)
+		}
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.standIns == nil {
+		return nil, fmt.Errorf("%w: the node is stopping", volume.ErrUnavailable)
+	}
+	if s := h.standIns[id]; s != nil {
+		if _, err := s.opened(); err == nil {
+			return s, nil
+		}
+	}
+	// Generation 0 reads, and can change nothing.
+	c, err := h.newContainers(id, 0)
+	if err != nil {
+		return nil, err
+	}
+	h.standIns[id] = openSlot(c, func(ctx context.Context) (Store, error) {
+		if err := h.reachWhole(ctx, c); err != nil {
+			return nil, err
+		}
+		store, err := h.opts.OpenStore(ctx, StoreOptions{Volume: c, StandIn: true})
+		if err != nil {
+			return nil, err
+		}
+		h.log.Info("standing in for a node that is away", "node", id)
+		return repairing{Store: store, containers: c}, nil
+	})
+	return h.standIns[id], nil
+}
+
+// reachWhole lets a stand-in see the containers without parity, if they are in a bucket.
+func (h *Host) reachWhole(ctx context.Context, c *containers) error {
+	upstream := h.cluster.Roster().Node(c.owner).GetUpstream()
+	if upstream == nil {
+		return nil
+	}
+	v, err := h.opts.OpenUpstream(ctx, upstream)
+	if err == nil {
+		c.whole = c.guardByRoster(v)
+	}
+	return err
+}
+
+// seize fences the owner, which may be alive and only out of reach, and then
+// lets the stand-in catch up with all that it wrote.
+func (c *containers) seize(ctx context.Context, store Store) error {
+	c.seizing.Lock()
+	defer c.seizing.Unlock()
+	r, err := c.host.cluster.Change(ctx, func(r *roster.Roster) error {
+		n := r.Node(c.owner)
+		if n == nil {
+			return fmt.Errorf("%w: node %s was removed", volume.ErrUnavailable, c.owner)
+		}
+		if n.Generation != c.generation.Load() {
+			n.Generation++
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if generation := r.Node(c.owner).Generation; generation != c.caughtUp {
+		c.generation.Store(generation)
+		if err := store.Fence(ctx, 0); err != nil {
+			return err
+		}
+		c.caughtUp = generation
+	}
+	return nil
+}
+
+// closeStandIns ends those that nobody needs. A negative idle ends all, for good.
+func (h *Host) closeStandIns(idle time.Duration) {
+	away := map[string]bool{}
+	for _, m := range h.cluster.Layout().Members {
+		away[m.ID] = !m.Up
+	}
+	var unneeded []*slot
+	h.mu.Lock()
+	maps.DeleteFunc(h.standIns, func(id string, s *slot) bool {
+		end := idle < 0 || !away[id] && s.idle() > idle || s.containers.parity != h.cluster.Parity()
+		if end {
+			unneeded = append(unneeded, s)
+		}
+		return end
+	})
+	if idle < 0 {
+		h.standIns = nil
+	}
+	h.mu.Unlock()
+	for _, s := range unneeded {
+		if err := s.close(); err != nil {
+			h.log.Warn("cannot close a stand-in", "node", s.containers.owner, "error", err)
+		}
+	}
+}

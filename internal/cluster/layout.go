@@ -1,0 +1,76 @@
+package cluster
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/onefold-s3/onefold/internal/cluster/roster"
+	"github.com/onefold-s3/onefold/internal/node"
+)
+
+// arrange makes the layout anew from the state and from what the peers say.
+func (c *Cluster) arrange() *node.Layout {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s, last := c.state.Load(), c.layout.Load()
+	layout := &node.Layout{Version: s.roster.TableVersion, Voting: s.roster.Settings.GetVoting(), Bins: s.bins}
+	for _, n := range s.roster.Nodes {
+		m, problem := s.member(n)
+		was := slices.IndexFunc(last.Members, func(old node.Member) bool { return old.ID == m.ID })
+		if wasUp := was >= 0 && last.Members[was].Up; m.Up && !wasUp {
+			c.opts.Logger.Info("node is up", "node", m.ID, "address", m.Address)
+		} else if wasUp && !m.Up {
+			c.opts.Logger.Warn("node is down", "node", m.ID, "reason", problem)
+		}
+		layout.Members = append(layout.Members, m)
+	}
+	c.layout.Store(layout)
+	return layout
+}
+
+// member also says why the node is not up.
+func (s *state) member(n *roster.Node) (node.Member, error) {
+	peer := s.peers[n.Id]
+	status, problem := peer.Status()
+	m := node.Member{
+		ID: n.Id, Address: n.Address, Leaving: n.Leaving,
+		StoredBytes: status.StoredBytes, CapacityBytes: status.CapacityBytes,
+	}
+	switch {
+	case !status.Serving:
+		m.StoredBytes, m.CapacityBytes = s.beats[n.Id].GetStoredBytes(), s.beats[n.Id].GetCapacityBytes()
+		peer = s.peers[s.standIn(n.Id)]
+		if problem == nil {
+			problem = errors.New("it has not opened its containers yet")
+		}
+	case n.Strays:
+		// Collection would take the strays for garbage; it skips a node that is not up.
+		problem = errors.New("it waits for a rebalance after the metadata was restored")
+	default:
+		m.Up = true
+	}
+	m.Node = peer.Node(n.Id)
+	return m, problem
+}
+
+// standIn picks the node that serves another's reads, or that node itself if
+// none can. Processes that reach the same nodes pick the same one.
+func (s *state) standIn(away string) string {
+	best, bestScore := away, uint64(0)
+	for id, peer := range s.peers {
+		status, problem := peer.Status()
+		if id == away || problem != nil || status.NodeID == "" {
+			continue
+		}
+		score := xxh3.HashString(away+id)>>2 | 1
+		if status.Serving {
+			score |= 1 << 63
+		}
+		if score > bestScore {
+			best, bestScore = id, score
+		}
+	}
+	return best
+}
