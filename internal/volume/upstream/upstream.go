@@ -1,0 +1,188 @@
+// Package upstream is a volume in a bucket of any S3 store. Objects cannot be
+// appended to, so a file is a series of objects, its pieces. Their keys are the
+// only state: a listing of the bucket rebuilds everything.
+package upstream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+const (
+	// parallelRequests bounds the requests of one call.
+	parallelRequests = 8
+	// cachedFiles bounds the files whose pieces are remembered.
+	cachedFiles = 1 << 16
+)
+
+// Options configures a Volume.
+type Options struct {
+	// URL is s3://BUCKET or s3://BUCKET/PREFIX.
+	URL string
+	// Endpoint is the address of the store; empty is AWS.
+	Endpoint string
+	// RetryDelay is the first pause before a request is tried again, which then
+	// doubles; 0 is 100 ms.
+	RetryDelay time.Duration
+}
+
+// Volume is a volume.Volume in a bucket.
+type Volume struct {
+	bucket *bucket
+	// files may be stale: a read that it fails is tried again with a listing.
+	files *lru.Cache[string, file]
+}
+
+// Open connects to the bucket and checks that it can be listed. Credentials and
+// the region come from the AWS_ variables or the shared AWS files.
+func Open(ctx context.Context, opts Options) (*Volume, error) {
+	b, err := connect(ctx, opts)
+	if err != nil {
+		return nil, err
+	}
+	files, err := lru.New[string, file](cachedFiles)
+	if err != nil {
+		return nil, err
+	}
+	return &Volume{bucket: b, files: files}, nil
+}
+
+// Close drops the idle connections.
+func (v *Volume) Close() error {
+	v.bucket.transport.CloseIdleConnections()
+	return nil
+}
+
+// Create implements volume.Volume. Nothing reaches the bucket before a Sync, so
+// it cannot tell that another appender has just taken the name.
+func (v *Volume) Create(ctx context.Context, name string) (volume.Appender, error) {
+	pieces, err := v.piecesOf(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	if len(pieces) > 0 {
+		return nil, fmt.Errorf("%s: %w", name, volume.ErrExists)
+	}
+	return &appender{volume: v, name: name, id: time.Now().UnixNano()}, nil
+}
+
+// ReadAt implements volume.Volume with one ranged GET for each piece it needs.
+func (v *Volume) ReadAt(ctx context.Context, name string, p []byte, off int64) error {
+	f, tried := v.files.Get(name)
+	var err error
+	if tried {
+		err = v.read(ctx, name, f, p, off)
+	}
+	for !tried || errors.Is(err, volume.ErrDamaged) {
+		pieces, listErr := v.piecesOf(ctx, name)
+		if listErr != nil {
+			return listErr
+		}
+		fresh := assemble(pieces)
+		if len(fresh) == 0 {
+			v.files.Remove(name)
+			return fmt.Errorf("%s: %w", name, volume.ErrNotFound)
+		}
+		if slices.Equal(fresh, f) {
+			break
+		}
+		f, tried = fresh, true
+		v.files.Add(name, f)
+		err = v.read(ctx, name, f, p, off)
+	}
+	return err
+}
+
+func (v *Volume) read(ctx context.Context, name string, f file, p []byte, off int64) error {
+	pieces, whole := f.covering(off, int64(len(p)))
+	if !whole {
+		return fmt.Errorf("the bucket lacks some of the %d bytes at %d of %s: %w", len(p), off, name, volume.ErrDamaged)
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelRequests)
+	for _, piece := range pieces {
+		from := off
+		share := p[:min(int64(len(p)), piece.end-off)]
+		p, off = p[len(share):], off+int64(len(share))
+		group.Go(func() error { return v.bucket.get(ctx, piece.key(name), share, from-piece.start()) })
+	}
+	return group.Wait()
+}
+
+// List implements volume.Volume. Objects that are no pieces are left out.
+func (v *Volume) List(ctx context.Context, prefix string) ([]volume.File, error) {
+	found, err := v.scan(ctx, prefix)
+	if err != nil {
+		return nil, err
+	}
+	var files []volume.File
+	for _, name := range slices.Sorted(maps.Keys(found)) {
+		if strings.HasPrefix(name, prefix) {
+			f := assemble(found[name])
+			v.files.Add(name, f)
+			files = append(files, volume.File{Name: name, Size: f.size()})
+		}
+	}
+	return files, nil
+}
+
+func (v *Volume) scan(ctx context.Context, prefix string) (map[string][]piece, error) {
+	found := map[string][]piece{}
+	err := v.bucket.list(ctx, prefix, func(key string) error {
+		name, p, err := parseKey(key)
+		if name != "" {
+			found[name] = append(found[name], p)
+		}
+		return err
+	})
+	return found, err
+}
+
+func (v *Volume) piecesOf(ctx context.Context, name string) ([]piece, error) {
+	if err := volume.CheckName(name); err != nil {
+		return nil, err
+	}
+	found, err := v.scan(ctx, name+".")
+	return found[name], err
+}
+
+// Remove implements volume.Volume. It works from the end of the file, so what
+// a crash leaves still has its start.
+func (v *Volume) Remove(ctx context.Context, name string) error {
+	pieces, err := v.piecesOf(ctx, name)
+	if err != nil || len(pieces) == 0 {
+		return err
+	}
+	defer v.files.Remove(name)
+	slices.SortFunc(pieces, comparePieces)
+	slices.Reverse(pieces)
+	last := len(pieces) - 1
+	if err := v.removePieces(ctx, name, pieces[:last]); err != nil {
+		return err
+	}
+	return v.removePieces(ctx, name, pieces[last:])
+}
+
+func (v *Volume) removePieces(ctx context.Context, name string, pieces []piece) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelRequests)
+	for _, p := range pieces {
+		group.Go(func() error { return v.bucket.remove(ctx, p.key(name)) })
+	}
+	return group.Wait()
+}
+
+// Space implements volume.Volume. A bucket has no known limit.
+func (v *Volume) Space(context.Context) (volume.Space, error) {
+	return volume.Space{}, nil
+}
