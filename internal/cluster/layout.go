@@ -18,7 +18,7 @@ func (c *Cluster) arrange() *node.Layout {
 	layout := &node.Layout{Version: s.roster.TableVersion, Voting: s.roster.Settings.GetVoting(), Bins: s.bins}
 	for _, n := range s.roster.Nodes {
 		m, problem := s.member(n)
-		was := slices.IndexFunc(last.Members, func(old node.Member) bool { return old.ID == m.ID })
+		was := Find(last, m.ID)
 		if wasUp := was >= 0 && last.Members[was].Up; m.Up && !wasUp {
 			c.opts.Logger.Info("node is up", "node", m.ID, "address", m.Address)
 		} else if wasUp && !m.Up {
@@ -28,6 +28,11 @@ func (c *Cluster) arrange() *node.Layout {
 	}
 	c.layout.Store(layout)
 	return layout
+}
+
+// Find returns the index of a member, or -1.
+func Find(layout *node.Layout, id string) int {
+	return slices.IndexFunc(layout.Members, func(m node.Member) bool { return m.ID == id })
 }
 
 // member also says why the node is not up.

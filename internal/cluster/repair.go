@@ -13,6 +13,9 @@ import (
 	"github.com/onefold-s3/onefold/internal/volume"
 )
 
+// ErrBeyondRepair means that a repair ran to its end and left something unmended.
+var ErrBeyondRepair = errors.New("containers still lack parity; see onefold check")
+
 // Unprotected returns the nodes whose containers may lack parity, now that the
 // given ones are away or leaving.
 func Unprotected(r *roster.Roster, gone []string) []string {
@@ -57,13 +60,13 @@ func (c *Cluster) Repair(ctx context.Context, ids []string, bytesPerSecond int64
 		if err != nil {
 			return err
 		}
-		at := slices.IndexFunc(layout.Members, func(m node.Member) bool { return m.ID == id })
+		at := Find(layout, id)
 		if at < 0 {
 			continue
 		}
 		report, err := layout.Members[at].Node.Scrub(ctx, node.ScrubOptions{Repair: true, BytesPerSecond: bytesPerSecond})
 		if left := report.Degraded - report.Repaired; err == nil && left > 0 {
-			err = fmt.Errorf("%d containers still lack parity; see onefold check", left)
+			err = fmt.Errorf("%d %w", left, ErrBeyondRepair)
 		}
 		if err != nil {
 			failures = append(failures, fmt.Errorf("repair node %s: %w", id, err))
