@@ -3,6 +3,7 @@ package chunkstore
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/RoaringBitmap/roaring/v2/roaring64"
 
@@ -61,6 +62,25 @@ func (s *Store) Arrange(ctx context.Context, req *node.ArrangeRequest) (int64, e
 	m := s.newMover(0)
 	_, err = m.move(ctx, numbers)
 	return m.bytes, errors.Join(err, m.commit(ctx))
+}
+
+// Holds implements node.Mover.
+func (s *Store) Holds(ctx context.Context, fingerprints []chunk.Fingerprint) ([]bool, error) {
+	release, err := s.maintain(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	held := make([]bool, len(fingerprints))
+	l := s.newLookup()
+	for i := 0; i < len(held) && s.claims.numbers != nil; i++ {
+		var c candidate
+		if err := l.find(ctx, fingerprints[i], &c); err != nil {
+			return nil, err
+		}
+		held[i] = slices.ContainsFunc(c.healthy.Numbers(), s.claims.numbers.Contains)
+	}
+	return held, nil
 }
 
 // readCost is what it takes to read some chunks in order, with a warm cache.

@@ -122,54 +122,42 @@ func (s *Store) loadFingerprints(ctx context.Context, r *format.Region) error {
 	return nil
 }
 
-// Vote implements node.Data.
+// Vote implements node.Data. A damaged chunk counts, so that uploading it again
+// comes here and heals it.
 func (s *Store) Vote(ctx context.Context, sample []chunk.Fingerprint) (node.Vote, error) {
 	vote := node.Vote{StoredBytes: s.index.Totals().StoredBytes}
-	var bins [node.Bins]uint16
-	err := s.findBins(ctx, sample, func(_ int, bin uint16) {
-		vote.Matches++
-		if bins[bin]++; bins[bin] > bins[vote.Bin] {
-			vote.Bin = bin
-		}
-	})
-	return vote, err
-}
-
-// Holds implements node.Mover.
-func (s *Store) Holds(ctx context.Context, fingerprints []chunk.Fingerprint) ([]bool, error) {
-	held := make([]bool, len(fingerprints))
-	return held, s.findBins(ctx, fingerprints, func(i int, _ uint16) { held[i] = true })
-}
-
-// findBins visits the fingerprints that the node holds, or is about to, with
-// the bin that each was stored for. A damaged chunk counts, so that uploading
-// it again comes here and heals it.
-func (s *Store) findBins(ctx context.Context, fingerprints []chunk.Fingerprint, visit func(i int, bin uint16)) error {
 	if s.readOnly {
-		return errReadOnly
+		return vote, errReadOnly
 	}
+	var bins [node.Bins]uint16
 	l := s.newLookup()
-	for i, fp := range fingerprints {
-		s.mu.Lock()
-		pending := s.pending[fp]
-		s.mu.Unlock()
-		if pending.write != nil {
-			visit(i, pending.write.bin)
-			continue
+	for _, fp := range sample {
+		bin, found, err := l.findBin(ctx, fp)
+		if err != nil {
+			return vote, err
 		}
-		var c candidate
-		if err := l.find(ctx, fp, &c); err != nil {
-			return err
-		}
-		if number := max(c.healthy[0], c.rewrite); number != 0 {
-			at, err := l.cursor.Locate(ctx, number)
-			if err != nil {
-				return err
-			}
-			if at.Found() {
-				visit(i, at.Bin)
+		if found {
+			vote.Matches++
+			if bins[bin]++; bins[bin] > bins[vote.Bin] {
+				vote.Bin = bin
 			}
 		}
 	}
-	return nil
+	return vote, nil
+}
+
+// findBin returns the bin that a chunk was stored for, or is about to be.
+func (l *lookup) findBin(ctx context.Context, fp chunk.Fingerprint) (bin uint16, found bool, err error) {
+	l.s.mu.Lock()
+	pending := l.s.pending[fp]
+	l.s.mu.Unlock()
+	if pending.write != nil {
+		return pending.write.bin, true, nil
+	}
+	var c candidate
+	if err := l.find(ctx, fp, &c); err != nil || c == (candidate{}) {
+		return 0, false, err
+	}
+	at, err := l.cursor.Locate(ctx, max(c.healthy[0], c.rewrite))
+	return at.Bin, at.Found(), err
 }

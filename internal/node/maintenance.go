@@ -81,7 +81,8 @@ type Mover interface {
 	// stored without dedup have zero fingerprints. Without data, the bytes of
 	// pieces of kind Data are left zero.
 	Export(ctx context.Context, ref Ref, data bool) (*chunk.Super, error)
-	// Holds says for each fingerprint whether the node can dedup against it.
+	// Holds says for each fingerprint whether the node has a healthy copy of the
+	// chunk that was claimed in its latest pass of Arrange.
 	Holds(ctx context.Context, fingerprints []chunk.Fingerprint) ([]bool, error)
 	// Arrange lays chunks out sequentially and returns the bytes it wrote.
 	Arrange(ctx context.Context, req *ArrangeRequest) (int64, error)

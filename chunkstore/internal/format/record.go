@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/onefold-s3/onefold/internal/chunk"
+	"github.com/onefold-s3/onefold/internal/varint"
 )
 
 // Record is the content of a super-chunk, as its node keeps it.
@@ -46,7 +47,7 @@ func AppendRecord(b []byte, s *chunk.Super, numbers []uint64) []byte {
 	for _, r := range runs {
 		b = binary.AppendUvarint(b, uint64(r.Length)<<2|uint64(r.Kind))
 		if r.Kind == chunk.Data {
-			b = AppendDelta(binary.AppendUvarint(b, uint64(r.Count)), r.First, end)
+			b = varint.AppendDelta(binary.AppendUvarint(b, uint64(r.Count)), r.First, end)
 			end = r.First + uint64(r.Count)
 		}
 	}
@@ -61,7 +62,7 @@ func AppendRecord(b []byte, s *chunk.Super, numbers []uint64) []byte {
 // ParseRecord decodes b, which the record's Literals then share.
 func ParseRecord(b []byte) (*Record, error) {
 	var r Record
-	p := NewParser(b)
+	p := varint.NewParser(b)
 	p.Fill(r.ID[:])
 	count := p.Int(p.Len())
 	r.Runs = make([]Run, 0, min(count, 1024))
@@ -75,23 +76,23 @@ func ParseRecord(b []byte) (*Record, error) {
 			run.Count = p.Int(run.Length)
 			run.First = p.Delta(end)
 			if end = run.First + uint64(run.Count); end <= run.First {
-				p.fail()
+				p.Fail()
 			}
 		case chunk.Literal:
 			literals += run.Length
 		case chunk.Zeros:
 		default:
-			p.fail()
+			p.Fail()
 		}
 		if total += run.Length; run.Length == 0 || total > chunk.MaxSuperSize {
-			p.fail()
+			p.Fail()
 		}
 		r.Runs = append(r.Runs, run)
 	}
 	if p.Bad() || p.Len() != literals {
 		return nil, damaged("a record is malformed")
 	}
-	r.Literals = p.rest
+	r.Literals = p.Rest()
 	return &r, nil
 }
 

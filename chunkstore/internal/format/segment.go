@@ -7,6 +7,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/varint"
 )
 
 // A container is a row of segments, one for each append, with any number of
@@ -112,8 +113,8 @@ func appendTable(b []byte, entries []Entry) []byte {
 		b = binary.AppendUvarint(b, uint64(len(e.Items)))
 		for j := range e.Items {
 			it := &e.Items[j]
-			b = AppendDelta(b, it.Number, number+1)
-			b = AppendDelta(b, uint64(it.Bin), bin)
+			b = varint.AppendDelta(b, it.Number, number+1)
+			b = varint.AppendDelta(b, uint64(it.Bin), bin)
 			number, bin = it.Number, uint64(it.Bin)
 			if it.Named() {
 				b = append(binary.AppendUvarint(b, uint64(it.Length)<<1|1), it.Name[:]...)
@@ -128,7 +129,7 @@ func appendTable(b []byte, entries []Entry) []byte {
 func parseTable(table []byte) ([]Entry, error) {
 	var entries []Entry
 	var number, bin uint64
-	p := NewParser(table)
+	p := varint.NewParser(table)
 	for p.Len() > 0 {
 		var e Entry
 		e.Flags = Flags(p.Int(int(allFlags)))
@@ -142,7 +143,7 @@ func parseTable(table []byte) ([]Entry, error) {
 				p.Fill(it.Name[:])
 			}
 			if e.Raw += it.Length; e.Raw > MaxRegionSize || it.Length == 0 || number == 0 || bin >= node.Bins {
-				p.fail()
+				p.Fail()
 			}
 			e.Items = append(e.Items, it)
 		}

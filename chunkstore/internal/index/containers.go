@@ -7,6 +7,7 @@ import (
 
 	"github.com/onefold-s3/onefold/chunkstore/internal/format"
 	"github.com/onefold-s3/onefold/internal/kv"
+	"github.com/onefold-s3/onefold/internal/varint"
 )
 
 // Container is what the node knows of one container.
@@ -67,7 +68,7 @@ func (k regionKey) encode() []byte {
 func (x *Index) loadContainers(r kv.Reader) error {
 	be := binary.BigEndian
 	err := kv.Each(r, []byte{containerPrefix}, func(key, value []byte) error {
-		p := format.NewParser(value)
+		p := varint.NewParser(value)
 		c := Container{Size: int64(p.Uvarint()), Indexed: int64(p.Uvarint()), Durable: int64(p.Uvarint()), RawBytes: int64(p.Uvarint()), Gaps: p.Int(1) == 1, Sealed: p.Int(1) == 1}
 		if p.Bad() || len(key) != 9 {
 			return fmt.Errorf("%w: the state of a container is malformed", ErrDamaged)

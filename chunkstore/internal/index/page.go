@@ -9,6 +9,7 @@ import (
 
 	"github.com/onefold-s3/onefold/chunkstore/internal/format"
 	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/varint"
 )
 
 const (
@@ -89,9 +90,9 @@ func (p *page) encode() []byte {
 	b := binary.AppendUvarint(make([]byte, 8, 1280), uint64(len(p.regions)))
 	var last format.Region
 	for _, r := range p.regions {
-		b = format.AppendDelta(b, uint64(r.Container), uint64(last.Container))
-		b = format.AppendDelta(b, uint64(r.Offset), uint64(last.End()))
-		b = format.AppendDelta(b, r.Sequence, last.Sequence)
+		b = varint.AppendDelta(b, uint64(r.Container), uint64(last.Container))
+		b = varint.AppendDelta(b, uint64(r.Offset), uint64(last.End()))
+		b = varint.AppendDelta(b, r.Sequence, last.Sequence)
 		for _, v := range [...]uint64{uint64(r.Offset - r.Segment), uint64(r.Stored), uint64(r.Raw), uint64(r.Flags)} {
 			b = binary.AppendUvarint(b, v)
 		}
@@ -118,7 +119,7 @@ func decodePage(b []byte) (*page, error) {
 	if b == nil {
 		return p, nil
 	}
-	in := format.NewParser(b)
+	in := varint.NewParser(b)
 	if sum := in.Uint64(); in.Bad() || sum != xxh3.Hash(b[8:]) {
 		return nil, fmt.Errorf("%w: a page of the location map has the wrong checksum", ErrDamaged)
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/onefold-s3/onefold/internal/chunk"
 	"github.com/onefold-s3/onefold/internal/kv"
 	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/varint"
 )
 
 const recordKeySize = 1 + 2 + len(chunk.ID{})
@@ -93,7 +94,7 @@ func appendNumbers(b []byte, numbers []uint64) []byte {
 }
 
 func parseNumbers(numbers []uint64, b []byte) ([]uint64, error) {
-	p := format.NewParser(b)
+	p := varint.NewParser(b)
 	for p.Len() > 0 {
 		epoch := p.Uvarint()
 		numbers = append(numbers, epoch<<format.EpochShift|p.Uvarint())

@@ -1,4 +1,6 @@
-package format
+// Package varint reads the compact binary encodings of containers, indexes and
+// recipes, and trusts nothing in them.
+package varint
 
 import "encoding/binary"
 
@@ -18,13 +20,14 @@ func (p *Parser) Bad() bool { return p.bad }
 // Len is the number of bytes left.
 func (p *Parser) Len() int { return len(p.rest) }
 
-func (p *Parser) fail() { p.bad, p.rest = true, nil }
+// Fail rejects the encoding, for a fault that the caller has found.
+func (p *Parser) Fail() { p.bad, p.rest = true, nil }
 
 // Uvarint reads an unsigned varint.
 func (p *Parser) Uvarint() uint64 {
 	v, n := binary.Uvarint(p.rest)
 	if n <= 0 {
-		p.fail()
+		p.Fail()
 		return 0
 	}
 	p.rest = p.rest[n:]
@@ -35,7 +38,7 @@ func (p *Parser) Uvarint() uint64 {
 func (p *Parser) Int(limit int) int {
 	v := p.Uvarint()
 	if v > uint64(limit) {
-		p.fail()
+		p.Fail()
 		return 0
 	}
 	return int(v)
@@ -57,7 +60,7 @@ func (p *Parser) Uint64() uint64 {
 // Fill reads len(dst) bytes into dst.
 func (p *Parser) Fill(dst []byte) {
 	if len(p.rest) < len(dst) {
-		p.fail()
+		p.Fail()
 		return
 	}
 	p.rest = p.rest[copy(dst, p.rest):]
@@ -67,3 +70,6 @@ func (p *Parser) Fill(dst []byte) {
 func AppendDelta(dst []byte, value, base uint64) []byte {
 	return binary.AppendVarint(dst, int64(value-base))
 }
+
+// Rest returns the bytes that are left.
+func (p *Parser) Rest() []byte { return p.rest }

@@ -1,0 +1,135 @@
+// Package content turns bytes into recipes and recipes into bytes. It joins the
+// router to the pages of recipes in the metadata, and keeps what it handles
+// from being collected. It knows nothing of buckets or keys.
+package content
+
+import (
+	"context"
+	"io"
+	"iter"
+
+	"github.com/onefold-s3/onefold/internal/lease"
+	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/metadata"
+	"github.com/onefold-s3/onefold/router"
+)
+
+// Options names the parts of a Store.
+type Options struct {
+	Metadata *metadata.Store
+	Router   *router.Router
+	Lease    *lease.Keeper
+}
+
+// Store is safe for concurrent use.
+type Store struct {
+	meta   *metadata.Store
+	router *router.Router
+	lease  *lease.Keeper
+}
+
+// New returns a Store.
+func New(opts Options) *Store {
+	return &Store{meta: opts.Metadata, router: opts.Router, lease: opts.Lease}
+}
+
+// Lease returns the keeper of the store's holds.
+func (s *Store) Lease() *lease.Keeper { return s.lease }
+
+// Router returns the store's router.
+func (s *Store) Router() *router.Router { return s.router }
+
+// Hold is one operation on content. Whatever it writes, and the recipes given
+// to its first Keep, cannot be collected until Release.
+type Hold struct {
+	*lease.Hold
+	store *Store
+}
+
+// Hold opens a hold. Open it before reading any recipe from the metadata, and
+// release it after the commit or the last byte.
+func (s *Store) Hold() *Hold { return &Hold{Hold: s.lease.Hold(), store: s} }
+
+// WriteOptions describes one write.
+type WriteOptions = router.WriteOptions
+
+// Written is stored content. NewBytes is the part that dedup did not find.
+type Written struct {
+	Recipe         metadata.Recipe
+	Size, NewBytes int64
+}
+
+// Write durably stores all of r. It wraps an error of r.
+func (h *Hold) Write(ctx context.Context, r io.Reader, opts WriteOptions) (Written, error) {
+	h.Keep()
+	b := &builder{hold: h}
+	written, err := h.store.router.Write(ctx, r, b, opts)
+	if err != nil {
+		return Written{}, err
+	}
+	recipe, err := b.finish(ctx)
+	return Written{Recipe: recipe, Size: written.Size, NewBytes: written.NewBytes}, err
+}
+
+// ReadOptions selects a range of content.
+type ReadOptions struct {
+	Offset, Length int64
+	// Prefetch has the nodes cache the fingerprints of what is read.
+	Prefetch bool
+}
+
+// Read writes a range of a held recipe's content to w, verified bytes only.
+func (h *Hold) Read(ctx context.Context, w io.Writer, recipe metadata.Recipe, opts ReadOptions) error {
+	return h.store.router.Read(ctx, w, h.Slices(ctx, recipe, opts.Offset, opts.Length), router.ReadOptions{Length: opts.Length, Prefetch: opts.Prefetch})
+}
+
+// Slices yields the slices of a range of a held recipe.
+func (h *Hold) Slices(ctx context.Context, recipe metadata.Recipe, offset, length int64) iter.Seq2[node.Slice, error] {
+	return Slices(func(id metadata.PageID) (page []byte, err error) {
+		err = h.store.meta.View(ctx, func(snap *metadata.Snapshot) error {
+			page, err = snap.Page(id)
+			return err
+		})
+		return page, err
+	}, recipe, offset, length)
+}
+
+// Join returns the recipe of the contents of held recipes, end to end.
+func (h *Hold) Join(ctx context.Context, recipes []metadata.Recipe) (metadata.Recipe, error) {
+	b := &builder{hold: h}
+	for _, recipe := range recipes {
+		entries, err := decode(recipe)
+		for i := 0; err == nil && i < len(entries); i++ {
+			err = b.add(ctx, 0, entries[i])
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return b.finish(ctx)
+}
+
+// Cut returns the recipe of a range of a held recipe's content.
+func (h *Hold) Cut(ctx context.Context, recipe metadata.Recipe, offset, length int64) (metadata.Recipe, error) {
+	b := &builder{hold: h}
+	for slice, err := range h.Slices(ctx, recipe, offset, length) {
+		if err == nil {
+			err = b.Append(ctx, slice)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return b.finish(ctx)
+}
+
+// Consolidate is router.Consolidate for a held recipe of the given size. If
+// saved is 0 there is no new recipe.
+func (h *Hold) Consolidate(ctx context.Context, pass uint64, recipe metadata.Recipe, size int64) (next metadata.Recipe, saved int64, err error) {
+	b := &builder{hold: h}
+	if saved, err = h.store.router.Consolidate(ctx, pass, h.Slices(ctx, recipe, 0, size), b); err != nil || saved == 0 {
+		return nil, 0, err
+	}
+	next, err = b.finish(ctx)
+	return next, saved, err
+}

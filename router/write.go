@@ -1,0 +1,170 @@
+package router
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"io"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/onefold-s3/onefold/internal/chunk"
+	"github.com/onefold-s3/onefold/internal/node"
+)
+
+// inlineSize is the size up to which an object is not worth a pipeline.
+const inlineSize = 128 << 10
+
+// Sink takes the slices of what is being written. Its calls do not overlap.
+type Sink interface {
+	// Pin is called before a super-chunk is sent to a node. From then on the
+	// caller must keep it from being collected.
+	Pin(ref node.Ref)
+	// Append is called with each slice in order. They are durable only once
+	// the write has returned.
+	Append(ctx context.Context, slice node.Slice) error
+}
+
+// WriteOptions describes one write.
+type WriteOptions struct {
+	Policy Policy
+	// SizeHint is the length of the stream or, if not positive, unknown.
+	SizeHint int64
+	// Digest, if set, gets all bytes in order, beside the other stages.
+	Digest io.Writer
+}
+
+// Written is the size of a stream, and how much of it dedup did not find.
+type Written struct {
+	Size, NewBytes int64
+}
+
+// writer is one call of Write. Three stages overlap: the caller reads and cuts,
+// one goroutine digests, and another fingerprints, routes and stores.
+type writer struct {
+	*Router
+	opts     WriteOptions
+	splitter *chunk.Splitter
+	hasher   *chunk.Hasher
+	session  *session
+	sink     Sink
+	written  Written
+}
+
+// Write stores all of src. When it returns without error, every slice that the
+// sink got is durable.
+func (r *Router) Write(ctx context.Context, src io.Reader, sink Sink, opts WriteOptions) (Written, error) {
+	w := &writer{
+		Router: r, opts: opts, sink: sink, hasher: r.hasher, session: r.newSession(opts.Policy, sink),
+		splitter: chunk.NewSplitter(src, chunk.Options{Algorithm: r.chunker, Raw: opts.Policy.NoDedup}),
+	}
+	if len(opts.Policy.Scope) > 0 {
+		w.hasher = r.hasher.Scoped(opts.Policy.Scope)
+	}
+	first, err := w.cut(ctx)
+	if first == nil {
+		return Written{}, err
+	}
+	if w.session.single = w.splitter.Done(); w.session.single && len(first.super.Content) <= inlineSize {
+		defer r.writeBudget.put(first)
+		if err = w.digest(ctx, first); err == nil {
+			err = w.store(ctx, first)
+		}
+		return w.written, err
+	}
+	err = w.session.end(ctx, w.pipeline(ctx, first))
+	return w.written, err
+}
+
+// cut returns the next super-chunk, or nil.
+func (w *writer) cut(ctx context.Context) (*buffer, error) {
+	if w.splitter.Done() {
+		return nil, nil
+	}
+	size := chunk.BufferSize
+	if w.opts.SizeHint > 0 {
+		size = int(min(w.opts.SizeHint+1, chunk.BufferSize))
+	}
+	buf, err := w.writeBudget.get(ctx, size)
+	if err != nil {
+		return nil, err
+	}
+	if err := w.splitter.Next(&buf.super, buf.bytes); err != nil {
+		w.writeBudget.put(buf)
+		if err == io.EOF { //nolint:errorlint // An error that only wraps EOF is a broken stream.
+			return nil, nil
+		}
+		return nil, err
+	}
+	return buf, nil
+}
+
+func (w *writer) pipeline(ctx context.Context, buf *buffer) (err error) {
+	group, ctx := errgroup.WithContext(ctx)
+	var queues []chan *buffer
+	for _, stage := range []func(context.Context, *buffer) error{w.digest, w.store} {
+		queue := make(chan *buffer, 1)
+		queues = append(queues, queue)
+		group.Go(func() error {
+			for buf := range queue {
+				err := stage(ctx, buf)
+				if w.writeBudget.put(buf); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	for buf != nil {
+		for _, queue := range queues {
+			buf.users.Add(1)
+			select {
+			case queue <- buf:
+			case <-ctx.Done():
+				w.writeBudget.put(buf)
+			}
+		}
+		w.writeBudget.put(buf)
+		if buf, err = nil, ctx.Err(); err == nil {
+			buf, err = w.cut(ctx)
+		}
+	}
+	for _, queue := range queues {
+		close(queue)
+	}
+	stageErr := group.Wait()
+	for _, queue := range queues {
+		for buf := range queue {
+			w.writeBudget.put(buf)
+		}
+	}
+	// Of a broken stream and the cancellation that it causes, report the former.
+	if stageErr != nil && (err == nil || errors.Is(err, context.Canceled)) {
+		return stageErr
+	}
+	return err
+}
+
+func (w *writer) digest(_ context.Context, buf *buffer) error {
+	if w.opts.Digest == nil {
+		return nil
+	}
+	_, err := w.opts.Digest.Write(buf.super.Content)
+	return err
+}
+
+func (w *writer) store(ctx context.Context, buf *buffer) error {
+	super := &buf.super
+	if w.opts.Policy.NoDedup {
+		_, _ = rand.Read(super.ID[:])
+	} else {
+		w.hasher.Sum(super)
+	}
+	bin, newBytes, err := w.session.route(ctx, super)
+	if err != nil {
+		return err
+	}
+	w.written.Size += int64(len(super.Content))
+	w.written.NewBytes += newBytes
+	return w.sink.Append(ctx, node.Slice{Ref: node.Ref{Bin: bin, ID: super.ID}, Length: len(super.Content)})
+}
