@@ -5,11 +5,13 @@ package content
 
 import (
 	"context"
+	"errors"
 	"io"
 	"iter"
 
 	"github.com/onefold-s3/onefold/internal/lease"
 	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/volume"
 	"github.com/onefold-s3/onefold/metadata"
 	"github.com/onefold-s3/onefold/router"
 )
@@ -124,12 +126,40 @@ func (h *Hold) Cut(ctx context.Context, recipe metadata.Recipe, offset, length i
 }
 
 // Consolidate is router.Consolidate for a held recipe of the given size. If
-// saved is 0 there is no new recipe.
-func (h *Hold) Consolidate(ctx context.Context, pass uint64, recipe metadata.Recipe, size int64) (next metadata.Recipe, saved int64, err error) {
+// saved is 0 there is no new recipe. It calls rest between slices.
+func (h *Hold) Consolidate(ctx context.Context, pass uint64, recipe metadata.Recipe, size int64, rest func() error) (next metadata.Recipe, saved int64, err error) {
 	b := &builder{hold: h}
-	if saved, err = h.store.router.Consolidate(ctx, pass, h.Slices(ctx, recipe, 0, size), b); err != nil || saved == 0 {
+	paced := func(yield func(node.Slice, error) bool) {
+		for slice, err := range h.Slices(ctx, recipe, 0, size) {
+			if !yield(slice, errors.Join(err, rest())) {
+				return
+			}
+		}
+	}
+	if saved, err = h.store.router.Consolidate(ctx, pass, paced, b); err != nil || saved == 0 {
 		return nil, 0, err
 	}
 	next, err = b.finish(ctx)
 	return next, saved, err
+}
+
+// Verify fails with volume.ErrDamaged if the nodes know that some of a held
+// recipe's content is lost. It reads no chunks.
+func (h *Hold) Verify(ctx context.Context, recipe metadata.Recipe, size int64) error {
+	var batch []node.Slice
+	for slice, err := range h.Slices(ctx, recipe, 0, size) {
+		if err != nil {
+			return err
+		}
+		if batch, size = append(batch, slice), size-int64(slice.Length); len(batch) < pageEntries && size > 0 {
+			continue
+		}
+		if lost, err := h.store.router.Verify(ctx, batch); err != nil {
+			return err
+		} else if len(lost) > 0 {
+			return volume.ErrDamaged
+		}
+		batch = batch[:0]
+	}
+	return nil
 }

@@ -1,0 +1,101 @@
+package collect
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+
+	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/volume"
+)
+
+const markBatch = 2048
+
+// marker sends marks to the nodes in batches. A node that misses one is no
+// longer a target, and is not swept.
+type marker struct {
+	id      uint64
+	layout  *node.Layout
+	targets map[string]*target
+	skipped []string
+}
+
+type target struct {
+	node  node.Collector
+	batch []node.Ref
+}
+
+// begin starts a collection on every node that is up.
+func begin(ctx context.Context, cluster node.Cluster) (m *marker, err error) {
+	m = &marker{id: rand.Uint64(), targets: map[string]*target{}}
+	if m.layout, err = cluster.Refresh(ctx); err != nil {
+		return nil, err
+	}
+	for _, member := range m.layout.Members {
+		err := fmt.Errorf("%w: the node is away", volume.ErrUnavailable)
+		if member.Up {
+			err = member.Node.Begin(ctx, m.id)
+		}
+		if err == nil {
+			m.targets[member.ID] = &target{node: member.Node}
+		} else if !m.skip(member.ID, err) {
+			return nil, fmt.Errorf("node %s: %w", member.ID, err)
+		}
+	}
+	// Only a table read after Begin says where the records from before it are.
+	m.layout, err = cluster.Refresh(ctx)
+	return m, err
+}
+
+// skip notes a node whose failure is that it is away, and the others go on.
+func (m *marker) skip(id string, err error) bool {
+	away := len(m.layout.Members) > 1 && (errors.Is(err, volume.ErrUnavailable) || errors.Is(err, node.ErrForgotten))
+	if away {
+		m.skipped = append(m.skipped, id)
+	}
+	return away
+}
+
+func (m *marker) mark(ctx context.Context, ref node.Ref) error {
+	if len(m.layout.Bins) == 0 {
+		return errors.New("the metadata has data, but the cluster has no bin table")
+	}
+	at := m.layout.Bins[ref.Bin]
+	err := m.add(ctx, m.layout.Members[at.Owner].ID, ref)
+	if err == nil && at.Source != at.Owner {
+		err = m.add(ctx, m.layout.Members[at.Source].ID, ref)
+	}
+	return err
+}
+
+func (m *marker) add(ctx context.Context, id string, ref node.Ref) error {
+	t := m.targets[id]
+	if t == nil || len(t.batch) > 0 && t.batch[len(t.batch)-1] == ref {
+		return nil
+	}
+	if t.batch = append(t.batch, ref); len(t.batch) < markBatch {
+		return nil
+	}
+	return m.send(ctx, id, t)
+}
+
+func (m *marker) send(ctx context.Context, id string, t *target) error {
+	err := t.node.Mark(ctx, m.id, t.batch)
+	if t.batch = t.batch[:0]; err == nil {
+		return nil
+	}
+	if delete(m.targets, id); m.skip(id, err) {
+		return nil
+	}
+	return fmt.Errorf("node %s: %w", id, err)
+}
+
+func (m *marker) flush(ctx context.Context) error {
+	for id, t := range m.targets {
+		if err := m.send(ctx, id, t); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,172 @@
+// Package jobs runs each background job once in a cluster at a time, on a
+// schedule or on request, and shows its progress to every process. It knows
+// nothing of what the jobs do.
+package jobs
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/onefold-s3/onefold/internal/lease"
+	"github.com/onefold-s3/onefold/metadata"
+)
+
+// These jobs move or free data, and take turns. A job of any other name waits
+// only for itself.
+const (
+	Collect    = "gc"
+	Optimize   = "optimize"
+	Rebalance  = "rebalance"
+	RemoveNode = "node-remove"
+	Snapshot   = "snapshot"
+)
+
+const (
+	// maxSleep bounds how late Every notices that a job is due, and how long a
+	// job that failed waits for its next try.
+	maxSleep   = 5 * time.Minute
+	cleanUpMax = 5 * time.Second
+)
+
+// Func is a job. It must stop when its context ends, and be safe to run again.
+type Func func(ctx context.Context, progress *Progress) error
+
+// Options names what a Runner needs.
+type Options struct {
+	Metadata *metadata.Store
+	Lease    *lease.Keeper
+	Logger   *slog.Logger
+}
+
+// Runner is one process's way to run jobs. It is safe for concurrent use.
+type Runner struct {
+	meta *metadata.Store
+	log  *slog.Logger
+	id   uint64
+	sole bool
+}
+
+// New returns a Runner.
+func New(opts Options) *Runner {
+	if opts.Logger == nil {
+		opts.Logger = slog.New(slog.DiscardHandler)
+	}
+	return &Runner{meta: opts.Metadata, log: opts.Logger, id: rand.Uint64(), sole: opts.Lease != nil && opts.Lease.Sole()}
+}
+
+// Do waits for its turn and runs a job. A run that Every started gives way.
+func (r *Runner) Do(ctx context.Context, name string, fn Func) error {
+	holder, err := r.acquire(ctx, name, false)
+	if err != nil {
+		return err
+	}
+	return r.run(ctx, name, holder, fn)
+}
+
+// Every runs a job whenever its last run in the cluster ended an interval ago,
+// until the context ends. A job that has never run is first due an interval
+// after the cluster first scheduled it.
+func (r *Runner) Every(ctx context.Context, name string, interval time.Duration, fn Func) {
+	// The jitter keeps processes that start together from asking together.
+	for sleep := min(interval, time.Second); ; sleep = min(interval/4, maxSleep) {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(sleep + rand.N(sleep/4+1)):
+		}
+		if err := r.runIfDue(ctx, name, interval, fn); err != nil && !errors.Is(err, errPreempted) && ctx.Err() == nil {
+			r.log.Warn("a background job failed, and will be tried again", "job", name, "error", err)
+		}
+	}
+}
+
+func (r *Runner) runIfDue(ctx context.Context, name string, interval time.Duration, fn Func) error {
+	if due, err := r.due(ctx, name, interval); !due {
+		return err
+	}
+	holder, err := r.acquire(ctx, name, true)
+	if err != nil {
+		return err
+	}
+	// Whoever had the lock may have just run it.
+	if due, err := r.due(ctx, name, interval); !due {
+		r.release(ctx, name, holder)
+		return err
+	}
+	return r.run(ctx, name, holder, fn)
+}
+
+func (r *Runner) due(ctx context.Context, name string, interval time.Duration) (bool, error) {
+	last, err := r.lastRun(ctx, name)
+	switch {
+	case err != nil:
+		return false, err
+	case last.Name == "":
+		return false, change(ctx, r.meta, runPrefix+name, func(first *run) error {
+			if first.Name == "" {
+				first.Name, first.Scheduled = name, time.Now()
+			}
+			return nil
+		})
+	case last.Started.IsZero():
+		return time.Since(last.Scheduled) >= interval, nil
+	case last.Error != "":
+		interval = min(interval, maxSleep)
+	}
+	return time.Since(last.Finished) >= interval, nil
+}
+
+// run runs a job whose lock it holds, and releases that.
+func (r *Runner) run(ctx context.Context, name string, holder uint64, fn Func) (err error) {
+	progress := &Progress{}
+	status := Status{Name: name, Running: true, Started: time.Now()}
+	publish := func(ctx context.Context) error {
+		status.Phase, status.Done, status.Total = progress.Get()
+		return change(ctx, r.meta, runPrefix+name, func(last *run) error {
+			if last.Status, last.Holder = status, holder; !status.Running && status.Error == "" {
+				last.Succeeded = status.Started
+			}
+			return nil
+		})
+	}
+	defer func() {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanUpMax)
+		defer cancel()
+		if status.Running, status.Finished = false, time.Now(); err != nil {
+			status.Error = err.Error()
+		}
+		_ = publish(ctx)
+		r.release(ctx, name, holder)
+	}()
+	last, err := r.lastRun(ctx, name)
+	if err := errors.Join(err, publish(ctx)); err != nil {
+		return err
+	}
+	progress.previous = last.Succeeded
+
+	jobCtx, stop := context.WithCancelCause(ctx)
+	var beating sync.WaitGroup
+	defer beating.Wait()
+	defer stop(nil)
+	beating.Go(func() {
+		for {
+			select {
+			case <-jobCtx.Done():
+				return
+			case <-time.After(beatEvery):
+			}
+			if err := r.beat(jobCtx, name, holder); err != nil {
+				stop(err)
+			}
+			_ = publish(jobCtx)
+		}
+	})
+	if err = fn(jobCtx, progress); err != nil && jobCtx.Err() != nil {
+		return context.Cause(jobCtx)
+	}
+	return err
+}

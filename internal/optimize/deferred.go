@@ -1,0 +1,96 @@
+package optimize
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+
+	"github.com/onefold-s3/onefold/internal/content"
+	"github.com/onefold-s3/onefold/metadata"
+	"github.com/onefold-s3/onefold/router"
+)
+
+const queueBatch = 256
+
+var errDiffers = errors.New("the deduplicated copy differs from the original")
+
+// dedupDeferred works off the queue. An entry leaves it in the transaction that
+// swaps the recipe, so a crash only repeats work.
+func (o *optimizer) dedupDeferred(ctx context.Context) error {
+	o.progress.Set("deduplicating deferred objects", 0, 0)
+	for after := (*metadata.Root)(nil); ; {
+		queued, err := o.Metadata.Deferred(ctx, o.settled, after, queueBatch)
+		if err != nil || len(queued) == 0 {
+			return err
+		}
+		for _, after = range queued {
+			err := o.holding(ctx, after, func(hold *content.Hold, root *metadata.Root) error { return o.dedup(ctx, hold, root) })
+			if err != nil {
+				return err
+			}
+			o.progress.Add(1)
+		}
+	}
+}
+
+func (o *optimizer) dedup(ctx context.Context, hold *content.Hold, root *metadata.Root) error {
+	if !root.Deferred {
+		return nil
+	}
+	var written content.Written
+	err := o.reading(ctx, hold, root, func(original io.Reader) (err error) {
+		policy := router.Policy{NoCompress: root.NoCompress, MinRun: root.MinRun, Scope: root.Scope}
+		written, err = hold.Write(ctx, original, content.WriteOptions{Policy: policy, SizeHint: root.Size})
+		return err
+	})
+	if err == nil && written.Size != root.Size {
+		err = errDiffers
+	}
+	if err == nil && o.Compare {
+		err = o.reading(ctx, hold, root, func(original io.Reader) error {
+			return hold.Read(ctx, &comparer{original: original}, written.Recipe, content.ReadOptions{Length: root.Size})
+		})
+	}
+	if err != nil {
+		return err
+	}
+	swapped, err := o.Metadata.SwapRecipe(ctx, hold.Lease(), root, written.Recipe, written.NewBytes)
+	if swapped {
+		o.report.DeferredObjects++
+		o.report.DeferredSavedBytes += root.Size - written.NewBytes
+	}
+	return err
+}
+
+// reading gives use a root's content, at the run's pace.
+func (o *optimizer) reading(ctx context.Context, hold *content.Hold, root *metadata.Root, use func(io.Reader) error) error {
+	from, to := io.Pipe()
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		paced := pacedWriter{Writer: to, rest: func(n int64) error { return o.pace.rest(ctx, n) }}
+		_ = to.CloseWithError(hold.Read(ctx, paced, root.Recipe, content.ReadOptions{Length: root.Size}))
+	}()
+	err := use(from)
+	_ = from.Close()
+	<-done
+	return err
+}
+
+// comparer fails at the first byte written to it that the original lacks.
+type comparer struct {
+	original io.Reader
+	buffer   []byte
+}
+
+func (c *comparer) Write(p []byte) (int, error) {
+	c.buffer = append(c.buffer[:0], p...)
+	if _, err := io.ReadFull(c.original, c.buffer); err != nil {
+		return 0, err
+	}
+	if !bytes.Equal(c.buffer, p) {
+		return 0, errDiffers
+	}
+	return len(p), nil
+}

@@ -1,0 +1,141 @@
+// Package optimize improves stored data after the fact, in three passes: it
+// dedups what was deferred, makes dedup exact across nodes, and lays the newest
+// version of each key out sequentially. Clients see no change. It only writes:
+// collection frees what it has made redundant.
+package optimize
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"github.com/onefold-s3/onefold/internal/content"
+	"github.com/onefold-s3/onefold/internal/jobs"
+	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/volume"
+	"github.com/onefold-s3/onefold/metadata"
+)
+
+// Options describes one run.
+type Options struct {
+	Metadata *metadata.Store
+	Content  *content.Store
+	Cluster  node.Cluster
+	// Settle is how long data must have been left alone to be touched.
+	Settle time.Duration
+	// Compare reads deferred data back and compares it byte by byte with the
+	// original before it replaces that.
+	Compare bool
+	// BytesPerSecond throttles the run; 0 is no limit.
+	BytesPerSecond int64
+	// Background runs rest most of the time, to leave the machine to clients,
+	// and skip the passes over all objects if none has settled since the last.
+	Background bool
+}
+
+// Report says what a run did. Sizes are before compression, except MovedBytes.
+type Report struct {
+	// DeferredObjects were deduplicated, and DeferredSavedBytes of them found.
+	DeferredObjects    int64 `json:"deferred_objects"`
+	DeferredSavedBytes int64 `json:"deferred_saved_bytes"`
+	// SharedObjects now take SharedBytes from copies on other nodes.
+	SharedObjects int64 `json:"shared_objects"`
+	SharedBytes   int64 `json:"shared_bytes"`
+	// ArrangedObjects were laid out anew, by writing MovedBytes.
+	ArrangedObjects int64 `json:"arranged_objects"`
+	MovedBytes      int64 `json:"moved_bytes"`
+	// SkippedObjects are damaged, or differed in the comparison, and stay as they are.
+	SkippedObjects int64 `json:"skipped_objects"`
+}
+
+type optimizer struct {
+	Options
+	progress *jobs.Progress
+	pace     *pace
+	// settled is the moment after which data counts as hot.
+	settled time.Time
+	report  Report
+}
+
+// Run optimizes once. It can be killed at any point and run again.
+func Run(ctx context.Context, opts Options, progress *jobs.Progress) (Report, error) {
+	o := &optimizer{Options: opts, progress: progress, pace: newPace(opts), settled: time.Now().Add(-opts.Settle)}
+	err := o.run(ctx)
+	return o.report, err
+}
+
+func (o *optimizer) run(ctx context.Context) error {
+	if err := o.dedupDeferred(ctx); err != nil {
+		return err
+	}
+	if worth, err := o.anythingNew(ctx); !worth {
+		return err
+	}
+	if err := o.shareAcrossNodes(ctx); err != nil {
+		return err
+	}
+	return o.arrangeNewest(ctx)
+}
+
+var errFound = errors.New("found")
+
+func (o *optimizer) anythingNew(ctx context.Context) (bool, error) {
+	if !o.Background || o.report.DeferredObjects > 0 {
+		return true, nil
+	}
+	since := o.progress.Previous().Add(-o.Settle)
+	err := o.eachRoot(ctx, func(root *metadata.Root) error {
+		if root.Modified.After(since) && !root.Modified.After(o.settled) {
+			return errFound
+		}
+		return nil
+	})
+	if errors.Is(err, errFound) {
+		return true, nil
+	}
+	return false, err
+}
+
+// eachRoot visits the versions that take part in dedup, each key's newest first.
+func (o *optimizer) eachRoot(ctx context.Context, visit func(*metadata.Root) error) error {
+	return o.Metadata.View(ctx, func(snap *metadata.Snapshot) error {
+		return snap.Roots(func(root *metadata.Root) error {
+			if root.UploadID != "" || root.NoDedup || root.Deferred || root.Size == 0 || ctx.Err() != nil {
+				return ctx.Err()
+			}
+			return visit(root)
+		})
+	})
+}
+
+// holding calls use with a root as it is now, unless it is gone, and keeps its
+// data from collection meanwhile.
+func (o *optimizer) holding(ctx context.Context, seen *metadata.Root, use func(*content.Hold, *metadata.Root) error) error {
+	hold := o.Content.Hold()
+	defer hold.Release()
+	root, err := o.Metadata.Reload(ctx, seen)
+	if err != nil || root == nil {
+		return err
+	}
+	hold.Keep(root.Recipe)
+	err = use(hold, root)
+	if errors.Is(err, volume.ErrDamaged) || errors.Is(err, errDiffers) {
+		o.report.SkippedObjects++
+		return nil
+	}
+	return err
+}
+
+// beginPass starts a round of claims on the nodes that are up.
+func (o *optimizer) beginPass(ctx context.Context, layout *node.Layout) (uint64, error) {
+	pass := rand.Uint64()
+	for _, m := range layout.Members {
+		if m.Up {
+			if _, err := m.Node.Arrange(ctx, &node.ArrangeRequest{Pass: pass}); err != nil {
+				return 0, err
+			}
+		}
+	}
+	return pass, nil
+}
