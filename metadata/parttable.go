@@ -8,7 +8,7 @@ import (
 )
 
 // A part table of up to inlineParts entries lies in its version. A longer one
-// lies in pages, which belong to that version alone. An entry takes under 70
+// lies in pages, which belong to that version alone. An entry takes under 80
 // bytes, so the table of 10,000 parts fits one transaction.
 const (
 	inlineParts  = 16

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"encoding/hex"
+	"errors"
 	"math"
 
 	"github.com/onefold-s3/onefold/internal/kv"
@@ -95,4 +96,24 @@ func (s *Snapshot) Uploads(b *record.Bucket, visit func(key string, draft *recor
 		key, _ := unescapeKey(entry)
 		return visit(key, draft)
 	})
+}
+
+// CompletedUpload returns the version that an upload became, or nil. It looks
+// only at the newest versions of the key, since it serves retries.
+func (s *Snapshot) CompletedUpload(b *record.Bucket, key, id string) (found *record.Version, err error) {
+	left := 1000
+	enough := errors.New("enough versions")
+	err = s.Versions(b, key, func(name string, v *record.Version) error {
+		if name == key && v.UploadId == id && id != "" {
+			found = v
+		}
+		if left--; found != nil || name != key || left == 0 {
+			return enough
+		}
+		return nil
+	})
+	if errors.Is(err, enough) {
+		err = nil
+	}
+	return found, err
 }

@@ -45,6 +45,17 @@ func (x *Version) HasData() bool { return x != nil && !x.DeleteMarker }
 // Until returns when the retention ends.
 func (x *Retention) Until() time.Time { return time.UnixMilli(x.GetUntilMillis()).UTC() }
 
+// Binds reports whether the retention is in force at now, for a caller who may
+// or may not bypass governance.
+func (x *Retention) Binds(now time.Time, bypassGovernance bool) bool {
+	return x != nil && x.Until().After(now) && (x.Compliance || !bypassGovernance)
+}
+
+// Locked reports whether a retention or a legal hold forbids removing x.
+func (x *Version) Locked(now time.Time, bypassGovernance bool) bool {
+	return x.LegalHold == LegalHold_LEGAL_HOLD_ON || x.Retention.Binds(now, bypassGovernance)
+}
+
 // Versioned reports whether versioning was ever enabled.
 func (x *Bucket) Versioned() bool { return x.Versioning != Versioning_VERSIONING_NEVER }
 
@@ -68,6 +79,9 @@ func (x *Placement) Hint() string {
 	}
 	if x.GetNoCompress() {
 		hint += ",nocompress"
+	}
+	if x.GetPrefetch() {
+		hint += ",prefetch"
 	}
 	return hint
 }

@@ -120,8 +120,7 @@ func (Versioning) EnumDescriptor() ([]byte, []int) {
 }
 
 // Version is one version of an object, or a delete marker. An open multipart
-// upload is kept as the draft of the version that it will become. Fields 1 to 9
-// are all that a listing reads.
+// upload is kept as the draft of the version that it will become.
 type Version struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// When the version was written. It grows strictly within a key, so it is also
@@ -153,6 +152,7 @@ type Version struct {
 	PartTable         []byte       `protobuf:"bytes,25,opt,name=part_table,json=partTable,proto3" json:"part_table,omitempty"`  // names the pages of a long one
 	UploadId          string       `protobuf:"bytes,26,opt,name=upload_id,json=uploadId,proto3" json:"upload_id,omitempty"`
 	Initiator         string       `protobuf:"bytes,27,opt,name=initiator,proto3" json:"initiator,omitempty"` // of an open upload
+	Origin            int64        `protobuf:"fixed64,28,opt,name=origin,proto3" json:"origin,omitempty"`     // the stamp of the version that this one restores
 	unknownFields     protoimpl.UnknownFields
 	sizeCache         protoimpl.SizeCache
 }
@@ -376,6 +376,13 @@ func (x *Version) GetInitiator() string {
 	return ""
 }
 
+func (x *Version) GetOrigin() int64 {
+	if x != nil {
+		return x.Origin
+	}
+	return 0
+}
+
 // Placement says how content was, or is to be, stored.
 type Placement struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -383,6 +390,7 @@ type Placement struct {
 	NoCompress    bool                   `protobuf:"varint,2,opt,name=no_compress,json=noCompress,proto3" json:"no_compress,omitempty"`
 	Deferred      bool                   `protobuf:"varint,3,opt,name=deferred,proto3" json:"deferred,omitempty"` // stored without dedup, and waiting for it
 	Scoped        bool                   `protobuf:"varint,4,opt,name=scoped,proto3" json:"scoped,omitempty"`     // matches only chunks of its own bucket
+	Prefetch      bool                   `protobuf:"varint,5,opt,name=prefetch,proto3" json:"prefetch,omitempty"` // reading it warms the fingerprint cache
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -445,8 +453,15 @@ func (x *Placement) GetScoped() bool {
 	return false
 }
 
+func (x *Placement) GetPrefetch() bool {
+	if x != nil {
+		return x.Prefetch
+	}
+	return false
+}
+
 // Part is a part of an open upload. A part table keeps only number, size,
-// checksum and nonce.
+// checksum, and either nonce or ETag.
 type Part struct {
 	state             protoimpl.MessageState `protogen:"open.v1"`
 	Number            uint32                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
@@ -945,7 +960,7 @@ type Bucket struct {
 	Tags               []*Tag             `protobuf:"bytes,16,rep,name=tags,proto3" json:"tags,omitempty"`
 	Cors               []*CORSRule        `protobuf:"bytes,17,rep,name=cors,proto3" json:"cors,omitempty"`
 	Lifecycle          []*LifecycleRule   `protobuf:"bytes,18,rep,name=lifecycle,proto3" json:"lifecycle,omitempty"`
-	RefuseCustomerKeys bool               `protobuf:"varint,19,opt,name=refuse_customer_keys,json=refuseCustomerKeys,proto3" json:"refuse_customer_keys,omitempty"`
+	RefuseCustomerKeys bool               `protobuf:"varint,19,opt,name=refuse_customer_keys,json=refuseCustomerKeys,proto3" json:"refuse_customer_keys,omitempty"` // SSE-C is blocked
 	unknownFields      protoimpl.UnknownFields
 	sizeCache          protoimpl.SizeCache
 }
@@ -1722,7 +1737,7 @@ var File_record_proto protoreflect.FileDescriptor
 
 const file_record_proto_rawDesc = "" +
 	"\n" +
-	"\frecord.proto\x12\x0eonefold.record\"\xe5\a\n" +
+	"\frecord.proto\x12\x0eonefold.record\"\xfd\a\n" +
 	"\aVersion\x12\x14\n" +
 	"\x05stamp\x18\x01 \x01(\x10R\x05stamp\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x12\n" +
@@ -1754,13 +1769,15 @@ const file_record_proto_rawDesc = "" +
 	"\n" +
 	"part_table\x18\x19 \x01(\fR\tpartTable\x12\x1b\n" +
 	"\tupload_id\x18\x1a \x01(\tR\buploadId\x12\x1c\n" +
-	"\tinitiator\x18\x1b \x01(\tR\tinitiator\"{\n" +
+	"\tinitiator\x18\x1b \x01(\tR\tinitiator\x12\x16\n" +
+	"\x06origin\x18\x1c \x01(\x10R\x06origin\"\x97\x01\n" +
 	"\tPlacement\x12\x19\n" +
 	"\bno_dedup\x18\x01 \x01(\bR\anoDedup\x12\x1f\n" +
 	"\vno_compress\x18\x02 \x01(\bR\n" +
 	"noCompress\x12\x1a\n" +
 	"\bdeferred\x18\x03 \x01(\bR\bdeferred\x12\x16\n" +
-	"\x06scoped\x18\x04 \x01(\bR\x06scoped\"\x8e\x02\n" +
+	"\x06scoped\x18\x04 \x01(\bR\x06scoped\x12\x1a\n" +
+	"\bprefetch\x18\x05 \x01(\bR\bprefetch\"\x8e\x02\n" +
 	"\x04Part\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x1a\n" +

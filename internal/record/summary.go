@@ -10,6 +10,7 @@ type Summary struct {
 	UploadID          string
 	Stamp, Size       int64
 	ETag, Owner       string
+	Initiator         string
 	StorageClass      string
 	ChecksumAlgorithm string
 	ChecksumComposite bool
@@ -17,9 +18,6 @@ type Summary struct {
 	DeleteMarker      bool
 	Latest            bool
 }
-
-// lastSummaryField is the highest field of Version that a Summary holds.
-const lastSummaryField = 9
 
 // Decode reads the summary's fields from an encoded Version, several times
 // faster than decoding all of it. Strings equal to those of previous, the
@@ -33,15 +31,15 @@ func (s *Summary) Decode(data []byte, previous *Summary) error {
 		data = data[n:]
 		var number uint64
 		var text []byte
-		switch {
-		case field > lastSummaryField:
-			n = protowire.ConsumeFieldValue(field, kind, data)
-		case kind == protowire.BytesType:
+		switch kind {
+		case protowire.BytesType:
 			text, n = protowire.ConsumeBytes(data)
-		case kind == protowire.Fixed64Type:
+		case protowire.Fixed64Type:
 			number, n = protowire.ConsumeFixed64(data)
-		default:
+		case protowire.VarintType:
 			number, n = protowire.ConsumeVarint(data)
+		default:
+			n = protowire.ConsumeFieldValue(field, kind, data)
 		}
 		if n < 0 {
 			return protowire.ParseError(n)
@@ -52,6 +50,7 @@ func (s *Summary) Decode(data []byte, previous *Summary) error {
 	return nil
 }
 
+// set takes a field of Version by its number in record.proto.
 func (s *Summary) set(field protowire.Number, number uint64, text []byte, previous *Summary) {
 	switch field {
 	case 1:
@@ -70,8 +69,10 @@ func (s *Summary) set(field protowire.Number, number uint64, text []byte, previo
 		s.StorageClass = shared(text, previous.StorageClass)
 	case 8:
 		s.ChecksumAlgorithm = shared(text, previous.ChecksumAlgorithm)
-	case lastSummaryField:
+	case 9:
 		s.ChecksumComposite = number != 0
+	case 27:
+		s.Initiator = string(text)
 	}
 }
 

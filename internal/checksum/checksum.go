@@ -1,0 +1,118 @@
+// Package checksum computes S3's five object checksums, and joins the
+// checksums of parts into that of a whole object.
+package checksum
+
+import (
+	"crypto/sha1"
+	"crypto/sha256"
+	"hash"
+	"hash/crc32"
+
+	"github.com/minio/crc64nvme"
+)
+
+// Algorithm is a checksum's name as S3 spells it.
+type Algorithm string
+
+// The algorithms.
+const (
+	CRC32     Algorithm = "CRC32"
+	CRC32C    Algorithm = "CRC32C"
+	CRC64NVME Algorithm = "CRC64NVME"
+	SHA1      Algorithm = "SHA1"
+	SHA256    Algorithm = "SHA256"
+)
+
+// All returns every algorithm.
+func All() [5]Algorithm { return [...]Algorithm{CRC32, CRC32C, CRC64NVME, SHA1, SHA256} }
+
+// New returns a hash, or nil for an unknown algorithm.
+func (a Algorithm) New() hash.Hash {
+	switch a {
+	case CRC32:
+		return crc32.NewIEEE()
+	case CRC32C:
+		return crc32.New(crc32.MakeTable(crc32.Castagnoli))
+	case CRC64NVME:
+		return crc64nvme.New()
+	case SHA1:
+		return sha1.New()
+	case SHA256:
+		return sha256.New()
+	}
+	return nil
+}
+
+// Size returns the length of a checksum in bytes, or 0 for an unknown algorithm.
+func (a Algorithm) Size() int {
+	switch a {
+	case CRC32, CRC32C:
+		return crc32.Size
+	case CRC64NVME:
+		return crc64nvme.Size
+	case SHA1:
+		return sha1.Size
+	case SHA256:
+		return sha256.Size
+	}
+	return 0
+}
+
+// polynomial returns a CRC's reflected polynomial, or 0.
+func (a Algorithm) polynomial() uint64 {
+	switch a {
+	case CRC32:
+		return crc32.IEEE
+	case CRC32C:
+		return crc32.Castagnoli
+	case CRC64NVME:
+		return 0x9a6c9329ac4bc9b5
+	}
+	return 0
+}
+
+// IsCRC reports whether Append works for a.
+func (a Algorithm) IsCRC() bool { return a.polynomial() != 0 }
+
+// Append returns the CRC of two pieces of data laid end to end, given the CRC
+// of each and the length of the second. A nil head is the CRC of nothing.
+//
+// A CRC is linear: that of the whole is the head's, times x to the power of the
+// tail's length in bits, plus the tail's, all modulo the polynomial.
+func (a Algorithm) Append(head, tail []byte, tailLength int64) []byte {
+	field := field{a.polynomial(), 1 << (8*a.Size() - 1)}
+	sum := number(head)
+	for power := field.one >> 8; tailLength > 0; tailLength >>= 1 {
+		if tailLength&1 != 0 {
+			sum = field.multiply(sum, power)
+		}
+		power = field.multiply(power, power)
+	}
+	sum ^= number(tail)
+	joined := make([]byte, a.Size())
+	for i := len(joined) - 1; i >= 0; i, sum = i-1, sum>>8 {
+		joined[i] = byte(sum)
+	}
+	return joined
+}
+
+// field is arithmetic modulo a reflected polynomial: the top bit stands for 1
+// and each lower bit for the next power of x.
+type field struct{ polynomial, one uint64 }
+
+func (f field) multiply(a, b uint64) (product uint64) {
+	for bit := f.one; bit != 0; bit >>= 1 {
+		if a&bit != 0 {
+			product ^= b
+		}
+		b = b>>1 ^ (b&1)*f.polynomial
+	}
+	return product
+}
+
+func number(bigEndian []byte) (n uint64) {
+	for _, b := range bigEndian {
+		n = n<<8 | uint64(b)
+	}
+	return n
+}

@@ -1,0 +1,194 @@
+// Package lifecycle carries out buckets' lifecycle rules. It changes only
+// metadata: collection frees the space afterwards.
+//
+// A run walks a snapshot, and decides again inside each transaction, so it
+// obeys the rules, tags and locks in force at the moment of each deletion. It
+// can be killed at any line and run again.
+package lifecycle
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/onefold-s3/onefold/internal/record"
+	"github.com/onefold-s3/onefold/metadata"
+)
+
+// Options configures a run.
+type Options struct {
+	Metadata *metadata.Store
+	// Now is the clock; nil means time.Now.
+	Now func() time.Time
+}
+
+// Report counts what a run did.
+type Report struct {
+	// Expired counts current objects that were deleted or got a delete marker.
+	Expired int64
+	// Noncurrent counts older versions, and Markers lone delete markers, that were removed.
+	Noncurrent, Markers int64
+	// Uploads counts aborted uploads.
+	Uploads int64
+}
+
+// changesAtOnce lets commits share a sync.
+const changesAtOnce = 16
+
+// errChanged abandons a transaction whose reason has gone.
+var errChanged = errors.New("changed since the walk")
+
+type run struct {
+	Options
+	group *errgroup.Group
+
+	mu     sync.Mutex
+	report Report
+}
+
+// Run applies every bucket's rules once, and drops the metadata that
+// interrupted operations left behind.
+func Run(ctx context.Context, opts Options) (Report, error) {
+	if opts.Now == nil {
+		opts.Now = time.Now
+	}
+	var ruled []*record.Bucket
+	err := opts.Metadata.View(ctx, func(snap *metadata.Snapshot) error {
+		return snap.Buckets(func(b *record.Bucket) error {
+			if slices.ContainsFunc(b.Lifecycle, (*record.LifecycleRule).GetEnabled) {
+				ruled = append(ruled, b)
+			}
+			return nil
+		})
+	})
+	r := &run{Options: opts}
+	for _, b := range ruled {
+		err = errors.Join(err, r.bucket(ctx, b))
+	}
+	return r.report, errors.Join(err, opts.Metadata.EmptyTrash(ctx))
+}
+
+func (r *run) bucket(ctx context.Context, b *record.Bucket) error {
+	r.group, ctx = errgroup.WithContext(ctx)
+	r.group.SetLimit(changesAtOnce)
+	err := r.Metadata.View(ctx, func(snap *metadata.Snapshot) error {
+		if err := r.versions(ctx, snap, b); err != nil {
+			return err
+		}
+		return snap.Uploads(b, func(key string, draft *record.Version) error {
+			if Abortion(b, key, draft).reached(r.Now()) {
+				r.group.Go(func() error { return r.count(&r.report.Uploads, r.abort(ctx, b, key, draft.UploadId)) })
+			}
+			return ctx.Err()
+		})
+	})
+	return cmp.Or(r.group.Wait(), err)
+}
+
+// versions takes up a key's latest version last, when it knows whether there are others.
+func (r *run) versions(ctx context.Context, snap *metadata.Snapshot, b *record.Bucket) error {
+	var head, older place
+	var latest *record.Version
+	consider := func(p place, v *record.Version) {
+		if v != nil && due(b, p, v, r.Now()) {
+			r.group.Go(func() error { return r.count(r.counter(p, v), r.expire(ctx, b, p, v)) })
+		}
+	}
+	err := snap.Versions(b, "", func(key string, v *record.Version) error {
+		if key != head.key {
+			consider(head, latest)
+			head, latest = place{key: key, latest: v.Stamp, alone: true}, v
+			older = place{key: key, latest: v.Stamp, successor: v.Stamp}
+			return ctx.Err()
+		}
+		head.alone = false
+		consider(older, v)
+		older.successor = v.Stamp
+		if v.HasData() {
+			older.newer++
+		}
+		return ctx.Err()
+	})
+	if err == nil {
+		consider(head, latest)
+	}
+	return err
+}
+
+func (r *run) counter(p place, v *record.Version) *int64 {
+	switch {
+	case p.successor != 0:
+		return &r.report.Noncurrent
+	case v.HasData():
+		return &r.report.Expired
+	}
+	return &r.report.Markers
+}
+
+func (r *run) count(counter *int64, err error) error {
+	if errors.Is(err, errChanged) {
+		return nil
+	}
+	if err == nil {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		*counter++
+	}
+	return err
+}
+
+func sameBucket(t *metadata.Txn, b *record.Bucket) (*record.Bucket, error) {
+	now, err := t.Bucket(b.Name)
+	if err == nil && !bytes.Equal(now.GetId(), b.Id) {
+		err = errChanged
+	}
+	return now, err
+}
+
+func (r *run) expire(ctx context.Context, b *record.Bucket, p place, seen *record.Version) error {
+	return r.Metadata.Update(ctx, func(t *metadata.Txn) error {
+		b, err := sameBucket(t, b)
+		if err != nil {
+			return err
+		}
+		v, err := t.Version(b, p.key, seen.ID())
+		if err != nil {
+			return err
+		}
+		latest, err := t.Version(b, p.key, "")
+		if err != nil {
+			return err
+		}
+		// A newer version leaves a noncurrent one as due as it was. The loss of
+		// the latest one may not.
+		moved := latest.GetStamp() < p.latest || p.successor == 0 && latest.GetStamp() != p.latest
+		if moved || v.GetStamp() != seen.Stamp || !due(b, p, v, r.Now()) {
+			return errChanged
+		}
+		if p.successor == 0 && v.HasData() && b.Versioned() {
+			marker := &record.Version{DeleteMarker: true, Owner: b.Owner}
+			return t.AddVersion(b, metadata.NewVersion{Key: p.key, Version: marker, Now: r.Now()})
+		}
+		return t.RemoveVersion(b, p.key, v)
+	})
+}
+
+func (r *run) abort(ctx context.Context, b *record.Bucket, key, id string) error {
+	return r.Metadata.EndUpload(ctx, b, key, id, func(t *metadata.Txn) error {
+		b, err := sameBucket(t, b)
+		if err != nil {
+			return err
+		}
+		draft, err := t.Upload(b, key, id)
+		if err == nil && (draft == nil || !Abortion(b, key, draft).reached(r.Now())) {
+			return errChanged
+		}
+		return err
+	})
+}

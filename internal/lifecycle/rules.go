@@ -1,0 +1,116 @@
+package lifecycle
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/onefold-s3/onefold/internal/record"
+)
+
+const day = 24 * time.Hour
+
+// after adds days to a stamp and rounds up to the next midnight UTC, as AWS does.
+func after(stamp int64, days uint32) time.Time {
+	return time.Unix(0, stamp).UTC().Truncate(day).AddDate(0, 0, int(days)+1)
+}
+
+// selects reports whether an enabled rule's filter takes in a version.
+func selects(rule *record.LifecycleRule, key string, v *record.Version) bool {
+	if !rule.Enabled || !strings.HasPrefix(key, rule.GetPrefix()) ||
+		rule.LargerThan != nil && v.Size <= *rule.LargerThan ||
+		rule.SmallerThan != nil && v.Size >= *rule.SmallerThan {
+		return false
+	}
+	for _, want := range rule.Tags {
+		if !slices.ContainsFunc(v.Tags, func(t *record.Tag) bool { return t.Key == want.Key && t.Value == want.Value }) {
+			return false
+		}
+	}
+	return true
+}
+
+// Deadline is when a rule takes effect.
+type Deadline struct {
+	At     time.Time
+	RuleID string
+}
+
+func (d *Deadline) reached(now time.Time) bool { return d != nil && !now.Before(d.At) }
+
+// earliest returns the first of the times that when gives for the rules that
+// select v, or nil. A zero time means that a rule has no such action.
+func earliest(b *record.Bucket, key string, v *record.Version, when func(*record.LifecycleRule) time.Time) (first *Deadline) {
+	for _, rule := range b.Lifecycle {
+		if !selects(rule, key, v) {
+			continue
+		}
+		if at := when(rule); !at.IsZero() && (first == nil || at.Before(first.At)) {
+			first = &Deadline{At: at, RuleID: rule.Id}
+		}
+	}
+	return first
+}
+
+// Expiry returns when the current version of key expires, or nil.
+func Expiry(b *record.Bucket, key string, v *record.Version) *Deadline {
+	return earliest(b, key, v, func(rule *record.LifecycleRule) time.Time {
+		switch {
+		case rule.ExpireDateSeconds != nil:
+			return time.Unix(*rule.ExpireDateSeconds, 0).UTC()
+		case rule.ExpireDays > 0:
+			return after(v.Stamp, rule.ExpireDays)
+		}
+		return time.Time{}
+	})
+}
+
+// Abortion returns when an open upload is aborted, or nil.
+func Abortion(b *record.Bucket, key string, draft *record.Version) *Deadline {
+	return earliest(b, key, draft, func(rule *record.LifecycleRule) time.Time {
+		if rule.AbortDays == 0 {
+			return time.Time{}
+		}
+		return after(draft.Stamp, rule.AbortDays)
+	})
+}
+
+// place is where a version stands among those of its key.
+type place struct {
+	key string
+	// latest is the stamp of the key's latest version.
+	latest int64
+	// successor is the stamp of the version that replaced it, 0 for the latest.
+	successor int64
+	// newer counts the noncurrent versions above it, delete markers aside.
+	newer int
+	// alone says that the key has no other version.
+	alone bool
+}
+
+// due reports whether b's rules act on v now.
+func due(b *record.Bucket, p place, v *record.Version, now time.Time) bool {
+	switch {
+	case p.successor != 0:
+		return !v.Locked(now, false) && noncurrentExpiry(b, p, v).reached(now)
+	case v.HasData():
+		return Expiry(b, p.key, v).reached(now)
+	case !p.alone:
+		return false
+	}
+	// A marker with nothing under it goes by its own rule, or when an object would.
+	asked := func(rule *record.LifecycleRule) bool { return rule.GetExpireMarkers() && selects(rule, p.key, v) }
+	return slices.ContainsFunc(b.Lifecycle, asked) || Expiry(b, p.key, v).reached(now)
+}
+
+func noncurrentExpiry(b *record.Bucket, p place, v *record.Version) *Deadline {
+	return earliest(b, p.key, v, func(rule *record.LifecycleRule) time.Time {
+		switch {
+		case rule.NoncurrentDays == 0 && rule.KeepNoncurrent == 0, p.newer < int(rule.KeepNoncurrent):
+			return time.Time{}
+		case rule.NoncurrentDays == 0:
+			return time.Unix(0, p.successor)
+		}
+		return after(p.successor, rule.NoncurrentDays)
+	})
+}
