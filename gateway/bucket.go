@@ -1,0 +1,188 @@
+package gateway
+
+import (
+	"cmp"
+	"errors"
+	"net/http"
+	"regexp"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/onefold-s3/onefold/auth"
+	"github.com/onefold-s3/onefold/internal/objects"
+	"github.com/onefold-s3/onefold/internal/record"
+)
+
+const defaultRegion = "us-east-1"
+
+var regionPattern = regexp.MustCompile(`^[A-Za-z0-9._:-]{0,64}$`)
+
+func region(b *record.Bucket) string { return cmp.Or(b.Location, defaultRegion) }
+
+type bucketXML struct {
+	Name         string
+	CreationDate string
+	BucketRegion string
+}
+
+type bucketListXML struct {
+	Owner             ownerXML
+	Buckets           struct{ Bucket []bucketXML }
+	ContinuationToken string `xml:",omitempty"`
+	Prefix            string `xml:",omitempty"`
+}
+
+func listBuckets(c *call) error {
+	const maxBuckets = 10_000
+	limit, err := c.countParam("max-buckets", maxBuckets)
+	if err != nil {
+		return err
+	}
+	if limit == 0 {
+		return invalidArgument("max-buckets must be from 1 to %d.", maxBuckets)
+	}
+	after, err := decodeToken(c.param("continuation-token"))
+	if err != nil {
+		return err
+	}
+	list := bucketListXML{Owner: owner(c.userName()), Prefix: c.param("prefix")}
+	err = c.Objects.Buckets(c.ctx, func(b *record.Bucket) error {
+		inRegion := cmp.Or(c.param("bucket-region"), region(b)) == region(b)
+		switch shown := list.Buckets.Bucket; {
+		case b.Name <= after || !strings.HasPrefix(b.Name, list.Prefix) || !inRegion || !c.sees(b):
+		case len(shown) == limit:
+			list.ContinuationToken = encodeToken(shown[limit-1].Name)
+		default:
+			list.Buckets.Bucket = append(shown, bucketXML{Name: b.Name, CreationDate: xmlTime(b.Created), BucketRegion: region(b)})
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return c.replyXML("ListAllMyBucketsResult", list)
+}
+
+// sees reports whether b is the caller's, or open to it through its own
+// policies. Buckets that merely let everybody in are not listed.
+func (c *call) sees(b *record.Bucket) bool {
+	bare := &auth.Bucket{Name: b.Name, ACL: auth.ACL{Owner: b.Owner}}
+	return b.Owner == c.userName() ||
+		c.req.Authorize(auth.Access{Action: "s3:GetBucketLocation", Bucket: bare}) == nil ||
+		c.req.Authorize(auth.Access{Action: "s3:ListBucket", Bucket: bare}) == nil
+}
+
+func createBucket(c *call) error {
+	b, err := c.newBucket()
+	if err != nil {
+		return err
+	}
+	existing, err := c.Objects.CreateBucket(c.ctx, b)
+	if errors.Is(err, objects.ErrExists) && existing.Owner == b.Owner {
+		err = checkRepeat(existing, b)
+	}
+	if err != nil {
+		return err
+	}
+	c.setHeader("Location", "/"+b.Name)
+	return c.reply(http.StatusOK)
+}
+
+// checkRepeat lets an owner create a bucket again, as us-east-1 does, unless
+// success would claim settings that the bucket does not have.
+func checkRepeat(existing, b *record.Bucket) error {
+	if !proto.Equal(existing.Acl, b.Acl) || b.ObjectLock != nil && existing.ObjectLock == nil || b.Ownership != "" && b.Ownership != existing.Ownership {
+		return refusal(http.StatusConflict, "BucketAlreadyOwnedByYou", "You own this bucket already, and its settings differ. It was left as it is.")
+	}
+	return nil
+}
+
+type createBucketXML struct {
+	LocationConstraint string
+	Tags               []tagXML `xml:"Tags>Tag"`
+}
+
+func (c *call) newBucket() (*record.Bucket, error) {
+	b := &record.Bucket{Name: c.target.Bucket, Owner: c.userName(), Ownership: c.header("X-Amz-Object-Ownership")}
+	acl, _, err := auth.HeaderACL(c.req.Header, b.Owner, b.Owner)
+	if err != nil {
+		return nil, err
+	}
+	if b.Acl, err = c.storeACL(acl); err != nil {
+		return nil, err
+	}
+	if b.Ownership != "" {
+		if err := (&auth.Bucket{ACL: acl}).CheckOwnership(auth.Ownership(b.Ownership)); err != nil {
+			return nil, err
+		}
+	}
+	if strings.EqualFold(c.header("X-Amz-Bucket-Object-Lock-Enabled"), "true") {
+		b.ObjectLock, b.Versioning = new(record.ObjectLock), record.Versioning_VERSIONING_ENABLED
+	}
+	data, err := c.readDocument(maxSmallXML)
+	if err != nil || len(data) == 0 {
+		return b, err
+	}
+	configuration, err := decodeXML[createBucketXML](data, "CreateBucketConfiguration")
+	if err != nil {
+		return nil, err
+	}
+	if !regionPattern.MatchString(configuration.LocationConstraint) {
+		return nil, badRequest("InvalidLocationConstraint", "The location constraint is not the name of a region.")
+	}
+	if configuration.LocationConstraint != defaultRegion {
+		b.Location = configuration.LocationConstraint
+	}
+	b.Tags, err = parseTags(configuration.Tags, maxBucketTags)
+	return b, err
+}
+
+func headBucket(c *call) error {
+	c.setHeader("X-Amz-Bucket-Region", region(c.bucket))
+	return c.reply(http.StatusOK)
+}
+
+func deleteBucket(c *call) error {
+	if err := c.Objects.DeleteBucket(c.ctx, c.bucket); err != nil {
+		return err
+	}
+	return c.reply(http.StatusNoContent)
+}
+
+func getBucketLocation(c *call) error {
+	return c.replyXML("LocationConstraint", c.bucket.Location)
+}
+
+type versioningXML struct {
+	Status    string `xml:",omitempty"`
+	MfaDelete string `xml:",omitempty"`
+}
+
+const enabled, disabled, suspended = "Enabled", "Disabled", "Suspended"
+
+func getBucketVersioning(c *call) error {
+	var document versioningXML
+	switch c.bucket.Versioning {
+	case record.Versioning_VERSIONING_ENABLED:
+		document.Status = enabled
+	case record.Versioning_VERSIONING_SUSPENDED:
+		document.Status = suspended
+	}
+	return c.replyXML("VersioningConfiguration", document)
+}
+
+func putBucketVersioning(c *call) error {
+	document, err := readXML[versioningXML](c, maxSmallXML, "VersioningConfiguration")
+	switch {
+	case err != nil:
+		return err
+	case document.MfaDelete == enabled:
+		return notImplemented("MFA delete is not implemented. Object lock protects versions from deletion.")
+	case document.Status == enabled:
+		return c.set(http.StatusOK, func(b *record.Bucket) { b.Versioning = record.Versioning_VERSIONING_ENABLED })
+	case document.Status == suspended:
+		return c.set(http.StatusOK, func(b *record.Bucket) { b.Versioning = record.Versioning_VERSIONING_SUSPENDED })
+	}
+	return malformedXML("The versioning status must be Enabled or Suspended.")
+}

@@ -1,0 +1,106 @@
+package gateway
+
+import (
+	"io"
+	"net/http"
+	"strings"
+	"time"
+)
+
+// guard puts idle deadlines and counters on both bodies.
+func (c *call) guard(w http.ResponseWriter) {
+	control := http.NewResponseController(w)
+	c.w = responseWriter{ResponseWriter: w, control: control, idle: idleDeadline{timeout: c.IdleTimeout}}
+	if c.r.ContentLength != 0 {
+		c.body = requestBody{ReadCloser: c.r.Body, control: control, idle: idleDeadline{timeout: c.IdleTimeout}}
+		c.body.extend() // net/http reads what we leave unread
+		c.r.Body = &c.body
+	} else if c.r.ProtoAtLeast(1, 1) && strings.EqualFold(c.r.Header.Get("Expect"), "100-continue") {
+		// net/http sends none for an empty body, and boto3 then misreads its next answer.
+		w.WriteHeader(http.StatusContinue)
+	}
+}
+
+// idleDeadline is a deadline that progress pushes back.
+type idleDeadline struct {
+	timeout time.Duration
+	moved   time.Time
+}
+
+// next returns a new deadline, unless the last one is still fresh.
+func (d *idleDeadline) next() (deadline time.Time, due bool) {
+	now := time.Now()
+	if now.Sub(d.moved) < d.timeout/16 {
+		return deadline, false
+	}
+	d.moved = now
+	return now.Add(d.timeout), true
+}
+
+// Setting a deadline fails only where there is no connection to guard, so the
+// errors below are dropped.
+
+type requestBody struct {
+	io.ReadCloser
+	control *http.ResponseController
+	idle    idleDeadline
+	count   int64
+	ended   bool
+}
+
+func (b *requestBody) extend() {
+	if deadline, due := b.idle.next(); due {
+		_ = b.control.SetReadDeadline(deadline)
+	}
+}
+
+func (b *requestBody) Read(p []byte) (int, error) {
+	if b.ended {
+		return 0, io.EOF
+	}
+	b.extend()
+	n, err := b.ReadCloser.Read(p)
+	b.count += int64(n)
+	if err == io.EOF {
+		// From here on, a deadline would cancel a request that is merely slow to commit.
+		b.ended = true
+		_ = b.control.SetReadDeadline(time.Time{})
+	}
+	return n, err
+}
+
+type responseWriter struct {
+	http.ResponseWriter
+	control *http.ResponseController
+	idle    idleDeadline
+	status  int
+	count   int64
+	// broken is set once the client has stopped taking bytes.
+	broken bool
+}
+
+func (w *responseWriter) WriteHeader(status int) {
+	w.status = status
+	w.extend()
+	w.ResponseWriter.WriteHeader(status)
+}
+
+func (w *responseWriter) extend() {
+	if deadline, due := w.idle.next(); due {
+		_ = w.control.SetWriteDeadline(deadline)
+	}
+}
+
+// Write sends p in pieces, so that a slow link does not pass for an idle one.
+func (w *responseWriter) Write(p []byte) (written int, err error) {
+	const piece = 512 << 10
+	for written < len(p) && err == nil {
+		w.extend()
+		var n int
+		n, err = w.ResponseWriter.Write(p[written:min(written+piece, len(p))])
+		written += n
+	}
+	w.count += int64(written)
+	w.broken = w.broken || err != nil
+	return written, err
+}

@@ -1,0 +1,135 @@
+package gateway
+
+import (
+	"bytes"
+	"encoding/xml"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"time"
+)
+
+const (
+	xmlType      = "application/xml"
+	xmlNamespace = "http://s3.amazonaws.com/doc/2006-03-01/"
+	xmlTimeForm  = "2006-01-02T15:04:05.000Z"
+)
+
+// Caps on the documents that clients send.
+const (
+	maxSmallXML    = 128 << 10 // a setting, an ACL or tags
+	maxRulesXML    = 1 << 20   // lifecycle rules
+	maxListXML     = 8 << 20   // 10,000 parts, or 1,000 keys with every byte escaped
+	maxXMLDepth    = 16
+	maxXMLElements = 100_000
+)
+
+func xmlTime(stamp int64) string { return time.Unix(0, stamp).UTC().Format(xmlTimeForm) }
+
+func quoted(etag string) string { return `"` + etag + `"` }
+
+// send answers with a body. A client that has gone cannot be told so.
+func (c *call) send(status int, contentType string, body []byte) {
+	c.setHeader("Content-Type", contentType)
+	c.setHeader("Content-Length", strconv.Itoa(len(body)))
+	c.w.WriteHeader(status)
+	if c.r.Method != http.MethodHead {
+		_, _ = c.w.Write(body)
+	}
+}
+
+// replyXML answers with document, as an element called root.
+func (c *call) replyXML(root string, document any) error {
+	return c.sendXML(http.StatusOK, xmlNamespace, root, document)
+}
+
+func (c *call) sendXML(status int, namespace, root string, document any) error {
+	buffer := bytes.NewBufferString(xml.Header)
+	start := xml.StartElement{Name: xml.Name{Space: namespace, Local: root}}
+	if err := xml.NewEncoder(buffer).EncodeElement(document, start); err != nil {
+		return fmt.Errorf("encode %s: %w", root, err)
+	}
+	c.send(status, xmlType, buffer.Bytes())
+	return nil
+}
+
+// readDocument returns a whole body of at most limit bytes, checked against
+// its Content-MD5.
+func (c *call) readDocument(limit int64) ([]byte, error) {
+	tooLarge := func() error {
+		return badRequest("MaxMessageLengthExceeded", "The body of this request may take at most %d KiB.", limit>>10)
+	}
+	if c.req.ContentLength > limit {
+		return nil, tooLarge()
+	}
+	data, err := io.ReadAll(io.LimitReader(c.req.Body, limit+1))
+	if err != nil {
+		return nil, err
+	}
+	if int64(len(data)) > limit {
+		return nil, tooLarge()
+	}
+	return data, c.checkDocument(data)
+}
+
+// readXML decodes the body, which must be an element called root.
+func readXML[T any](c *call, limit int64, root string) (*T, error) {
+	data, err := c.readDocument(limit)
+	if err != nil {
+		return nil, err
+	}
+	return decodeXML[T](data, root)
+}
+
+// decodeXML takes elements in any namespace or none.
+func decodeXML[T any](data []byte, root string) (*T, error) {
+	tokens := &cappedTokens{source: xml.NewDecoder(bytes.NewReader(data)), root: root}
+	decoder := xml.NewTokenDecoder(tokens)
+	document := new(T)
+	err := decoder.Decode(document)
+	if errors.Is(err, io.EOF) {
+		return nil, malformedXML("The request needs a %s document as its body.", root)
+	}
+	for err == nil {
+		_, err = decoder.Token()
+	}
+	if !errors.Is(err, io.EOF) {
+		return nil, malformedXML("The body is not a valid %s document: %v.", root, err)
+	}
+	return document, nil
+}
+
+// cappedTokens passes on one element called root, within the caps.
+type cappedTokens struct {
+	source          *xml.Decoder
+	root            string
+	depth, elements int
+}
+
+func (t *cappedTokens) Token() (xml.Token, error) {
+	token, err := t.source.RawToken()
+	switch token := token.(type) {
+	case xml.StartElement:
+		t.depth++
+		t.elements++
+		switch {
+		case t.depth == 1 && (t.elements > 1 || token.Name.Local != t.root):
+			return nil, fmt.Errorf("unexpected element %.64s", token.Name.Local)
+		case t.depth > maxXMLDepth || t.elements > maxXMLElements:
+			return nil, fmt.Errorf("it may have %d elements, nested %d deep", maxXMLElements, maxXMLDepth)
+		}
+	case xml.EndElement:
+		t.depth--
+	}
+	return token, err
+}
+
+// ownerXML names a user, whose name is both its ID and its display name.
+type ownerXML struct {
+	ID          string
+	DisplayName string
+}
+
+func owner(name string) ownerXML { return ownerXML{ID: name, DisplayName: name} }

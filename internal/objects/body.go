@@ -1,0 +1,109 @@
+package objects
+
+import (
+	"bytes"
+	"context"
+	"crypto/cipher"
+	"encoding/hex"
+	"hash"
+	"io"
+
+	"github.com/onefold-s3/onefold/internal/checksum"
+	"github.com/onefold-s3/onefold/internal/content"
+	"github.com/onefold-s3/onefold/internal/fastmd5"
+	"github.com/onefold-s3/onefold/internal/record"
+	"github.com/onefold-s3/onefold/router"
+)
+
+// Body is the content of an object or a part, and what it must add up to.
+type Body struct {
+	// Reader must fail, rather than end, if the content is cut short.
+	Reader io.Reader
+	// Size is -1 if it is not known beforehand.
+	Size int64
+	// MD5 is the expected digest, if any.
+	MD5 []byte
+	// Algorithm names the checksum to compute and keep, if any.
+	Algorithm checksum.Algorithm
+	// Checksum, if not nil, returns the expected value once Reader has ended.
+	Checksum func() ([]byte, error)
+}
+
+// digests computes what a client is told about some plain text.
+type digests struct {
+	md5, checksum hash.Hash // either may be nil
+}
+
+func (d *digests) Write(p []byte) (int, error) {
+	if d.md5 != nil {
+		d.md5.Write(p)
+	}
+	if d.checksum != nil {
+		d.checksum.Write(p)
+	}
+	return len(p), nil
+}
+
+// verify compares the digests with what body promised, and returns the checksum.
+func (d *digests) verify(body *Body) (sum []byte, err error) {
+	if body.MD5 != nil && !bytes.Equal(d.md5.Sum(nil), body.MD5) {
+		return nil, ErrDigest.withf("the content does not match its Content-MD5")
+	}
+	if d.checksum == nil {
+		return nil, nil
+	}
+	sum = d.checksum.Sum(nil)
+	if body.Checksum == nil {
+		return sum, nil
+	}
+	want, err := body.Checksum()
+	if err == nil && !bytes.Equal(sum, want) {
+		err = ErrDigest.withf("the content does not match its %s checksum", body.Algorithm)
+	}
+	return sum, err
+}
+
+// write makes body durable under hold, and describes it as a part without a number.
+func write(ctx context.Context, hold *content.Hold, body *Body, policy router.Policy, key *CustomerKey) (*record.Part, error) {
+	if body.Size > MaxBodySize {
+		return nil, ErrTooLarge
+	}
+	r := body.Reader
+	if body.Size < 0 {
+		r = &cappedReader{r: r, left: MaxBodySize}
+	}
+	part := &record.Part{ChecksumAlgorithm: string(body.Algorithm)}
+	etag := fastmd5.New()
+	plain := &digests{md5: etag, checksum: body.Algorithm.New()}
+	opts := content.WriteOptions{Policy: policy, SizeHint: body.Size, Digest: plain}
+	if key != nil {
+		// The ETag is the MD5 of the cipher text, so that it reveals nothing.
+		plain.md5, opts.Digest, part.Nonce = nil, etag, newNonce()
+		if body.MD5 != nil {
+			plain.md5 = fastmd5.New()
+		}
+		r = cipher.StreamReader{S: key.stream(part.Nonce, 0), R: io.TeeReader(r, plain)}
+	}
+	written, err := hold.Write(ctx, r, opts)
+	if err != nil {
+		return nil, err
+	}
+	part.Recipe, part.Size, part.NewBytes = written.Recipe, written.Size, written.NewBytes
+	part.Etag = hex.EncodeToString(etag.Sum(nil))
+	part.Checksum, err = plain.verify(body)
+	return part, err
+}
+
+// cappedReader fails once more than left bytes have come.
+type cappedReader struct {
+	r    io.Reader
+	left int64
+}
+
+func (c *cappedReader) Read(p []byte) (int, error) {
+	n, err := c.r.Read(p)
+	if c.left -= int64(n); c.left < 0 {
+		return n, ErrTooLarge
+	}
+	return n, err
+}

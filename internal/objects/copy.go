@@ -1,0 +1,138 @@
+package objects
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/hex"
+	"io"
+
+	"github.com/onefold-s3/onefold/internal/checksum"
+	"github.com/onefold-s3/onefold/internal/content"
+	"github.com/onefold-s3/onefold/internal/fastmd5"
+	"github.com/onefold-s3/onefold/internal/record"
+	"github.com/onefold-s3/onefold/router"
+)
+
+// canShare reports whether content placed in b as p may point at o's data.
+// Nodedup data, which includes all SSE-C data, is always a copy of its own,
+// and nothing is shared across dedup scopes.
+func (o *Object) canShare(b *record.Bucket, p *record.Placement) bool {
+	from := o.Version.Placement
+	return !from.GetNoDedup() && !p.GetNoDedup() && bytes.Equal(o.Bucket.Scope(from), b.Scope(p))
+}
+
+// Copy makes the content of src, which was opened with Content and Parts and
+// unlocked, the latest version of d. It keeps src's kind of checksum unless
+// algorithm names another.
+func (s *Service) Copy(ctx context.Context, d *Destination, src *Object, algorithm checksum.Algorithm) (*record.Version, error) {
+	if err := s.prepare(d); err != nil {
+		return nil, err
+	}
+	from, to := src.Version, d.Draft
+	whole := Span{Length: from.Size}
+	algorithm = cmp.Or(algorithm, checksum.Algorithm(from.ChecksumAlgorithm))
+	if !src.canShare(d.Bucket, to.Placement) {
+		hold := s.content.Hold()
+		defer hold.Release()
+		stored, err := src.rewrite(ctx, hold, whole, algorithm, writePolicy(d.Bucket, to.Placement), d.CustomerKey)
+		if err != nil {
+			return nil, err
+		}
+		setContent(to, stored)
+		return to, s.commit(ctx, hold, d, nil)
+	}
+	to.Recipe, to.Size, to.Placement.Deferred = from.Recipe, from.Size, from.Placement.GetDeferred()
+	if string(algorithm) == from.ChecksumAlgorithm {
+		to.Etag = from.Etag
+		to.ChecksumAlgorithm, to.Checksum, to.ChecksumComposite = from.ChecksumAlgorithm, from.Checksum, from.ChecksumComposite
+		return to, s.commit(ctx, src.hold, d, src.Parts)
+	}
+	part, err := src.describe(ctx, whole, algorithm)
+	if err != nil {
+		return nil, err
+	}
+	part.Recipe = from.Recipe
+	setContent(to, part)
+	return to, s.commit(ctx, src.hold, d, nil)
+}
+
+// CopyPart makes a span of src, opened as for Copy, a part of an upload.
+func (s *Service) CopyPart(ctx context.Context, u *Upload, number int, src *Object, span Span) (*record.Part, error) {
+	if err := u.accepts(number); err != nil {
+		return nil, err
+	}
+	if span.Length > MaxBodySize {
+		return nil, ErrTooLarge
+	}
+	algorithm, placement := checksum.Algorithm(u.Draft.ChecksumAlgorithm), u.Draft.Placement
+	if !src.canShare(u.Bucket, placement) {
+		hold := s.content.Hold()
+		defer hold.Release()
+		part, err := src.rewrite(ctx, hold, span, algorithm, writePolicy(u.Bucket, placement), u.key)
+		if err != nil {
+			return nil, err
+		}
+		part.Deferred = placement.GetDeferred()
+		return part, s.commitPart(ctx, hold, u, number, part)
+	}
+	part, err := src.describe(ctx, span, algorithm)
+	if err != nil {
+		return nil, err
+	}
+	if part.Recipe, err = src.hold.Cut(ctx, src.Version.Recipe, span.Offset, span.Length); err != nil {
+		return nil, err
+	}
+	part.Deferred = src.Version.Placement.GetDeferred()
+	return part, s.commitPart(ctx, src.hold, u, number, part)
+}
+
+// describe returns the size, MD5 and checksum of a span. It reads the span only
+// if it is not exactly one of the object's parts with that kind of checksum.
+func (o *Object) describe(ctx context.Context, span Span, algorithm checksum.Algorithm) (*record.Part, error) {
+	described := &record.Part{Size: span.Length, ChecksumAlgorithm: string(algorithm)}
+	known := o.partAt(span)
+	if known != nil && (algorithm == "" || string(algorithm) == o.Version.ChecksumAlgorithm) {
+		described.Etag = known.Etag
+		if algorithm != "" {
+			described.Checksum = known.Checksum
+		}
+		return described, nil
+	}
+	sums := &digests{md5: fastmd5.New(), checksum: algorithm.New()}
+	if err := o.Read(ctx, sums, span, Hints{}); err != nil {
+		return nil, err
+	}
+	described.Etag = hex.EncodeToString(sums.md5.Sum(nil))
+	if sums.checksum != nil {
+		described.Checksum = sums.checksum.Sum(nil)
+	}
+	return described, nil
+}
+
+func (o *Object) partAt(span Span) *record.Part {
+	var offset int64
+	for _, part := range o.partsOrWhole() {
+		if span == (Span{offset, part.Size}) {
+			return part
+		}
+		offset += part.Size
+	}
+	return nil
+}
+
+// rewrite stores a span of o anew, under hold.
+func (o *Object) rewrite(ctx context.Context, hold *content.Hold, span Span, algorithm checksum.Algorithm,
+	policy router.Policy, key *CustomerKey,
+) (*record.Part, error) {
+	r, w := io.Pipe()
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		w.CloseWithError(o.Read(ctx, w, span, Hints{}))
+	}()
+	part, err := write(ctx, hold, &Body{Reader: r, Size: span.Length, Algorithm: algorithm}, policy, key)
+	_ = r.Close()
+	<-done
+	return part, err
+}

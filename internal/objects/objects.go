@@ -1,0 +1,74 @@
+// Package objects is what S3's operations do: put, get, copy, complete, delete,
+// and the upkeep of buckets and users. It joins metadata and content, and knows
+// nothing of HTTP, of XML or of who may do what.
+//
+// An operation on objects takes the bucket that its caller looked up and
+// authorised against. Its transaction fails with ErrNoBucket unless that very
+// bucket still exists, and obeys the bucket's settings as they are then.
+package objects
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/onefold-s3/onefold/internal/content"
+	"github.com/onefold-s3/onefold/internal/record"
+	"github.com/onefold-s3/onefold/metadata"
+)
+
+// AWS's limits.
+const (
+	MaxKeySize      = 1024
+	MaxMetadataSize = 2 << 10
+	MaxBodySize     = 5 << 30
+	MinPartSize     = 5 << 20
+	MaxParts        = 10_000
+)
+
+// Options configures a Service.
+type Options struct {
+	Metadata *metadata.Store
+	Content  *content.Store
+	// Now is the clock; nil means time.Now.
+	Now func() time.Time
+	// Encrypted says that the store encrypts at rest, which SSE-S3 relies on.
+	Encrypted bool
+}
+
+// Service holds no state of its own, so any number may share one store. It is
+// safe for concurrent use.
+type Service struct {
+	meta      *metadata.Store
+	content   *content.Store
+	now       func() time.Time
+	encrypted bool
+}
+
+// New returns a Service.
+func New(opts Options) *Service {
+	if opts.Now == nil {
+		opts.Now = time.Now
+	}
+	return &Service{meta: opts.Metadata, content: opts.Content, now: opts.Now, encrypted: opts.Encrypted}
+}
+
+// Now reads the service's clock.
+func (s *Service) Now() time.Time { return s.now() }
+
+// findBucket returns the bucket called name, or ErrNoBucket.
+func findBucket(snap *metadata.Snapshot, name string) (*record.Bucket, error) {
+	b, err := snap.Bucket(name)
+	if err == nil && b == nil {
+		return nil, ErrNoBucket.withf("bucket %q does not exist", name)
+	}
+	return b, err
+}
+
+// refresh returns b as it is in snap, or ErrNoBucket if it has been deleted.
+func refresh(snap *metadata.Snapshot, b *record.Bucket) (*record.Bucket, error) {
+	now, err := findBucket(snap, b.Name)
+	if err == nil && !bytes.Equal(now.Id, b.Id) {
+		return nil, ErrNoBucket.withf("bucket %q was deleted during the request", b.Name)
+	}
+	return now, err
+}
