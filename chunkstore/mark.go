@@ -17,12 +17,12 @@ type collection struct {
 	id uint64
 	// Numbers from horizon up were given out after it began, and all stay.
 	horizon uint64
-	// Numbers below floor stay too: a live record could not be read, and may
-	// name any number below its own.
+	// Numbers below floor stay too: a live record is lost, and may name any
+	// number below its own. Its container could yet come back.
 	floor uint64
 	// keep is the marked and pinned numbers between the two.
 	keep *roaring64.Bitmap
-	// doubt is set if a live record or chunk was not found.
+	// doubt is set if a live record or chunk is not in health.
 	doubt bool
 	// closed ends pinning: what is not kept by now is dead, and matches nothing.
 	closed bool
@@ -91,7 +91,7 @@ func (s *Store) current(id uint64) (*collection, error) {
 }
 
 // Mark implements node.Collector.
-func (s *Store) Mark(ctx context.Context, id uint64, refs []node.Ref) error {
+func (s *Store) Mark(ctx context.Context, id uint64, refs []node.Ref, tentative bool) error {
 	// With the lock, no record moves and no sweep starts under the marks.
 	release, err := s.maintain(ctx)
 	if err != nil {
@@ -101,13 +101,13 @@ func (s *Store) Mark(ctx context.Context, id uint64, refs []node.Ref) error {
 	c, err := s.current(id)
 	cursor := s.index.Cursor()
 	for i := 0; err == nil && i < len(refs); i++ {
-		err = s.mark(ctx, c, cursor, refs[i])
+		err = s.mark(ctx, c, cursor, refs[i], tentative)
 	}
 	return s.noteIndexDamage(ctx, err)
 }
 
 // mark keeps one copy of a record if it is certainly good, and else them all.
-func (s *Store) mark(ctx context.Context, c *collection, cursor *index.Cursor, ref node.Ref) error {
+func (s *Store) mark(ctx context.Context, c *collection, cursor *index.Cursor, ref node.Ref, tentative bool) error {
 	numbers, err := s.index.Record(ctx, ref)
 	if err != nil {
 		return err
@@ -133,7 +133,11 @@ func (s *Store) mark(ctx context.Context, c *collection, cursor *index.Cursor, r
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	c.doubt = c.doubt || !sound
+	if !sound && !tentative {
+		if c.doubt = true; len(numbers) == 0 {
+			c.floor = c.horizon
+		}
+	}
 	for i, number := range numbers {
 		if records[i] != nil {
 			c.pinRecord(number, records[i])

@@ -117,7 +117,9 @@ func (s *Store) indexContainer(ctx context.Context, id format.ContainerID) (tail
 		durable = max(durable, segment.Synced)
 	}
 	s.index.UpdateContainer(id, func(c *index.Container) {
-		c.Durable, c.Gaps = durable, c.Gaps || len(gaps) > 0 && gaps[0] < durable
+		if c.Durable = durable; len(gaps) > 0 {
+			c.Gaps, c.Torn = c.Gaps || gaps[0] < durable, true
+		}
 	})
 	for i, segment := range segments {
 		if segment.End > durable && len(segment.Entries) > 0 {

@@ -78,7 +78,11 @@ func (r *scrub) inspect(ctx context.Context, id format.ContainerID) (read int64,
 	r.report.Containers++
 	if redundant, ok := r.s.volume.(volume.Redundant); ok {
 		health, err := redundant.Inspect(ctx, id.Name(), volume.InspectOptions{ReadData: r.opts.ReadData, Repair: r.opts.Repair})
-		if err != nil && !errors.Is(err, volume.ErrNotFound) {
+		// A file that cannot be mended now must not keep the others waiting.
+		if ctx.Err() == nil && (errors.Is(err, volume.ErrUnavailable) || errors.Is(err, volume.ErrFull)) {
+			r.s.log.Warn("cannot inspect or repair a container", "container", id.Name(), "error", err)
+			health = volume.Health{Degraded: true}
+		} else if err != nil && !errors.Is(err, volume.ErrNotFound) {
 			return 0, err
 		}
 		if health.Degraded {

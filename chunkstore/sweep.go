@@ -63,8 +63,8 @@ func (s *Store) Sweep(ctx context.Context, id uint64, opts node.SweepOptions) (r
 }
 
 func (s *Store) sweep(ctx context.Context, c *collection, opts node.SweepOptions) (report node.SweepReport, err error) {
-	if c.floor > 0 {
-		s.log.Warn("a record is damaged, so collection keeps all older data: run onefold check, then upload or delete the objects that it names")
+	if report.Withheld = c.floor > 0; report.Withheld {
+		s.log.Warn("a record is lost, so collection keeps all older data: run onefold check, then upload or delete the objects that it names")
 	}
 	var unsecured tails
 	if !opts.DryRun {
@@ -92,7 +92,9 @@ func (s *Store) sweep(ctx context.Context, c *collection, opts node.SweepOptions
 	if err := s.index.Prune(ctx, c.dead); err != nil {
 		return report, err
 	}
-	return s.compact(ctx, victims, opts.BytesPerSecond)
+	report, err = s.compact(ctx, victims, opts.BytesPerSecond)
+	report.Withheld = c.floor > 0
+	return report, err
 }
 
 // retryTails looks for containers that the index has not seen to their end,
@@ -128,7 +130,7 @@ func chooseVictims(tallies map[format.ContainerID]*tally, maxWaste float64, doub
 	var victims, small []*tally
 	for t := range maps.Values(tallies) {
 		switch {
-		case doubt && (t.Gaps || t.Lost > 0):
+		case doubt && (t.Gaps || t.Torn || t.Lost > 0):
 		case t.liveRaw == 0 || t.waste() > maxWaste || t.unproven || t.Gaps:
 			victims = append(victims, t)
 		case t.Size < smallContainer:

@@ -52,6 +52,9 @@ type Report struct {
 	RemovedContainers int64 `json:"removed_containers"`
 	// SkippedNodes were away, and keep their garbage until the next collection.
 	SkippedNodes []string `json:"skipped_nodes,omitempty"`
+	// Withheld is set if damage hides what some object needs. Garbage that is
+	// older then stays, until that object is uploaded again or deleted.
+	Withheld bool `json:"withheld"`
 }
 
 type collection struct {
@@ -73,7 +76,7 @@ func Run(ctx context.Context, opts Options, progress *jobs.Progress) (Report, er
 	if c.marker, err = begin(ctx, opts.Cluster); err != nil {
 		return report, err
 	}
-	c.tracer.Found = func(ref node.Ref) error { return c.marker.mark(ctx, ref) }
+	c.tracer.Found = func(ref node.Ref, held bool) error { return c.marker.mark(ctx, ref, held) }
 	if err := opts.Content.Lease().Gather(ctx, c.tracer.TraceHeld, func(snap *metadata.Snapshot) error { return c.mark(ctx, snap) }); err != nil {
 		return report, err
 	}
@@ -146,6 +149,7 @@ func (c *collection) sweep(ctx context.Context, report *Report) error {
 			report.FreedBytes += swept.FreedBytes
 			report.MovedBytes += swept.MovedBytes
 			report.RemovedContainers += swept.RemovedContainers
+			report.Withheld = report.Withheld || swept.Withheld
 			if err != nil && !c.marker.skip(id, err) {
 				errs = append(errs, fmt.Errorf("node %s: %w", id, err))
 			}

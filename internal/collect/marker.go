@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/onefold-s3/onefold/internal/node"
 	"github.com/onefold-s3/onefold/internal/volume"
@@ -22,8 +23,9 @@ type marker struct {
 }
 
 type target struct {
-	node  node.Collector
-	batch []node.Ref
+	node node.Collector
+	// Work in flight, and the records of a migrating bin, are marked tentatively.
+	certain, tentative []node.Ref
 }
 
 // begin starts a collection on every node that is up.
@@ -57,38 +59,51 @@ func (m *marker) skip(id string, err error) bool {
 	return away
 }
 
-func (m *marker) mark(ctx context.Context, ref node.Ref) error {
+func (m *marker) mark(ctx context.Context, ref node.Ref, held bool) error {
 	if len(m.layout.Bins) == 0 {
 		return errors.New("the metadata has data, but the cluster has no bin table")
 	}
 	at := m.layout.Bins[ref.Bin]
-	err := m.add(ctx, m.layout.Members[at.Owner].ID, ref)
+	err := m.add(ctx, m.layout.Members[at.Owner].ID, ref, held || at.Source != at.Owner)
 	if err == nil && at.Source != at.Owner {
-		err = m.add(ctx, m.layout.Members[at.Source].ID, ref)
+		err = m.add(ctx, m.layout.Members[at.Source].ID, ref, true)
 	}
 	return err
 }
 
-func (m *marker) add(ctx context.Context, id string, ref node.Ref) error {
+func (m *marker) add(ctx context.Context, id string, ref node.Ref, tentative bool) error {
 	t := m.targets[id]
-	if t == nil || len(t.batch) > 0 && t.batch[len(t.batch)-1] == ref {
+	if t == nil {
 		return nil
 	}
-	if t.batch = append(t.batch, ref); len(t.batch) < markBatch {
+	batch := &t.certain
+	if tentative {
+		batch = &t.tentative
+	}
+	if *batch = append(*batch, ref); len(*batch) < markBatch {
 		return nil
 	}
 	return m.send(ctx, id, t)
 }
 
 func (m *marker) send(ctx context.Context, id string, t *target) error {
-	err := t.node.Mark(ctx, m.id, t.batch)
-	if t.batch = t.batch[:0]; err == nil {
+	err := errors.Join(t.node.Mark(ctx, m.id, distinct(t.certain), false), t.node.Mark(ctx, m.id, distinct(t.tentative), true))
+	if t.certain, t.tentative = nil, nil; err == nil {
 		return nil
 	}
 	if delete(m.targets, id); m.skip(id, err) {
 		return nil
 	}
 	return fmt.Errorf("node %s: %w", id, err)
+}
+
+// distinct keeps the order, in which records tend to lie on disk.
+func distinct(refs []node.Ref) []node.Ref {
+	seen := make(map[node.Ref]bool, len(refs))
+	return slices.DeleteFunc(refs, func(ref node.Ref) bool {
+		defer func() { seen[ref] = true }()
+		return seen[ref]
+	})
 }
 
 func (m *marker) flush(ctx context.Context) error {

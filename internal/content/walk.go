@@ -85,8 +85,9 @@ func (w *walker) descend(e *entry, depth int) error {
 // Tracer finds the super-chunks and pages that recipes lead to, and goes
 // through each page once.
 type Tracer struct {
-	// Found is called with each super-chunk, perhaps more than once.
-	Found func(node.Ref) error
+	// Found is called with each super-chunk, perhaps more than once, and
+	// whether TraceHeld led to it.
+	Found func(ref node.Ref, held bool) error
 	pages map[metadata.PageID]bool
 }
 
@@ -108,7 +109,7 @@ func (t *Tracer) trace(snap *metadata.Snapshot, list []byte, held bool) error {
 	entries, err := decode(list)
 	for i := 0; err == nil && i < len(entries); i++ {
 		if e := &entries[i]; !e.isPage {
-			err = t.Found(e.ref)
+			err = t.Found(e.ref, held)
 		} else if !t.pages[e.page] {
 			err = t.tracePage(snap, e.page, held)
 		}

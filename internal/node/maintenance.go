@@ -12,8 +12,9 @@ type Collector interface {
 	// Begin starts a collection. From then on, whatever a Put stores or
 	// matches is pinned against it.
 	Begin(ctx context.Context, collection uint64) error
-	// Mark keeps the named super-chunks. Unknown ones are ignored.
-	Mark(ctx context.Context, collection uint64, refs []Ref) error
+	// Mark keeps the named super-chunks. Tentative ones need not be on the node;
+	// for any other, that is damage.
+	Mark(ctx context.Context, collection uint64, refs []Ref, tentative bool) error
 	// Sweep frees what is neither marked nor pinned and ends the collection.
 	Sweep(ctx context.Context, collection uint64, opts SweepOptions) (SweepReport, error)
 }
@@ -36,6 +37,9 @@ type SweepReport struct {
 	RemovedContainers int64
 	// MovedBytes is what compaction wrote.
 	MovedBytes int64
+	// Withheld is set if a live record is lost. The node then cannot tell which
+	// chunks it names, and keeps all that it may.
+	Withheld bool
 }
 
 // Checker finds damage. What it finds is remembered, so that nothing dedups

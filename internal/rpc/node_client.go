@@ -99,8 +99,8 @@ func (c *nodeClient) Begin(ctx context.Context, collection uint64) error {
 	return err
 }
 
-func (c *nodeClient) Mark(ctx context.Context, collection uint64, refs []node.Ref) error {
-	_, err := c.jobs.Mark(ctx, &wire.MarkRequest{Collection: collection, Refs: mapped(refs, packRef)})
+func (c *nodeClient) Mark(ctx context.Context, collection uint64, refs []node.Ref, tentative bool) error {
+	_, err := c.jobs.Mark(ctx, &wire.MarkRequest{Collection: collection, Refs: mapped(refs, packRef), Tentative: tentative})
 	return err
 }
 
@@ -108,7 +108,7 @@ func (c *nodeClient) Sweep(ctx context.Context, collection uint64, opts node.Swe
 	r, err := c.jobs.Sweep(ctx, &wire.SweepRequest{
 		Collection: collection, DryRun: opts.DryRun, MaxWaste: opts.MaxWaste, BytesPerSecond: opts.BytesPerSecond,
 	})
-	return node.SweepReport{FreedBytes: r.GetFreedBytes(), RemovedContainers: r.GetRemovedContainers(), MovedBytes: r.GetMovedBytes()}, err
+	return node.SweepReport{FreedBytes: r.GetFreedBytes(), RemovedContainers: r.GetRemovedContainers(), MovedBytes: r.GetMovedBytes(), Withheld: r.GetWithheld()}, err
 }
 
 func (c *nodeClient) Scrub(ctx context.Context, opts node.ScrubOptions) (node.ScrubReport, error) {

@@ -111,14 +111,14 @@ func (s nodeServer) Begin(ctx context.Context, m *wire.Number) (*wire.Empty, err
 func (s nodeServer) Mark(ctx context.Context, m *wire.MarkRequest) (*wire.Empty, error) {
 	list, err := unpackSlices(m.Refs...)
 	return onNode(ctx, s, err, func(ctx context.Context, n node.Node) (*wire.Empty, error) {
-		return &wire.Empty{}, n.Mark(ctx, m.Collection, mapped(list, func(s node.Slice) node.Ref { return s.Ref }))
+		return &wire.Empty{}, n.Mark(ctx, m.Collection, mapped(list, func(s node.Slice) node.Ref { return s.Ref }), m.Tentative)
 	})
 }
 
 func (s nodeServer) Sweep(ctx context.Context, m *wire.SweepRequest) (*wire.SweepReply, error) {
 	return onNode(ctx, s, nil, func(ctx context.Context, n node.Node) (*wire.SweepReply, error) {
 		r, err := n.Sweep(ctx, m.Collection, node.SweepOptions{DryRun: m.DryRun, MaxWaste: m.MaxWaste, BytesPerSecond: m.BytesPerSecond})
-		return &wire.SweepReply{FreedBytes: r.FreedBytes, RemovedContainers: r.RemovedContainers, MovedBytes: r.MovedBytes}, err
+		return &wire.SweepReply{FreedBytes: r.FreedBytes, RemovedContainers: r.RemovedContainers, MovedBytes: r.MovedBytes, Withheld: r.Withheld}, err
 	})
 }
 

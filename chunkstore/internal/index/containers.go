@@ -21,8 +21,9 @@ type Container struct {
 	Durable int64
 	// RawBytes is the size of all items, live or dead, before compression.
 	RawBytes int64
-	// Gaps is set if the head of some synced segment cannot be read.
-	Gaps bool
+	// Gaps is set if the head of some synced segment cannot be read, and Torn
+	// if any bytes could not be made sense of, as is normal after a crash.
+	Gaps, Torn bool
 	// Sealed is set once the last segment that the file will have is indexed.
 	Sealed bool
 
@@ -37,7 +38,7 @@ func containerKey(id format.ContainerID) []byte {
 	return binary.BigEndian.AppendUint64([]byte{containerPrefix}, uint64(id))
 }
 
-// encode writes Size, Indexed, Durable, RawBytes, Gaps and Sealed as varints.
+// encode writes Size, Indexed, Durable, RawBytes, Gaps, Torn and Sealed as varints.
 func (c *Container) encode() []byte {
 	if c == nil {
 		return nil
@@ -46,7 +47,7 @@ func (c *Container) encode() []byte {
 	for _, v := range [...]int64{c.Size, c.Indexed, c.Durable, c.RawBytes} {
 		b = binary.AppendUvarint(b, uint64(v))
 	}
-	for _, set := range [...]bool{c.Gaps, c.Sealed} {
+	for _, set := range [...]bool{c.Gaps, c.Torn, c.Sealed} {
 		if b = append(b, 0); set {
 			b[len(b)-1] = 1
 		}
@@ -69,7 +70,10 @@ func (x *Index) loadContainers(r kv.Reader) error {
 	be := binary.BigEndian
 	err := kv.Each(r, []byte{containerPrefix}, func(key, value []byte) error {
 		p := varint.NewParser(value)
-		c := Container{Size: int64(p.Uvarint()), Indexed: int64(p.Uvarint()), Durable: int64(p.Uvarint()), RawBytes: int64(p.Uvarint()), Gaps: p.Int(1) == 1, Sealed: p.Int(1) == 1}
+		c := Container{
+			Size: int64(p.Uvarint()), Indexed: int64(p.Uvarint()), Durable: int64(p.Uvarint()), RawBytes: int64(p.Uvarint()),
+			Gaps: p.Int(1) == 1, Torn: p.Int(1) == 1, Sealed: p.Int(1) == 1,
+		}
 		if p.Bad() || len(key) != 9 {
 			return fmt.Errorf("%w: the state of a container is malformed", ErrDamaged)
 		}

@@ -1064,6 +1064,7 @@ type MarkRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Collection    uint64                 `protobuf:"varint,1,opt,name=collection,proto3" json:"collection,omitempty"`
 	Refs          []*Slice               `protobuf:"bytes,2,rep,name=refs,proto3" json:"refs,omitempty"`
+	Tentative     bool                   `protobuf:"varint,3,opt,name=tentative,proto3" json:"tentative,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1110,6 +1111,13 @@ func (x *MarkRequest) GetRefs() []*Slice {
 		return x.Refs
 	}
 	return nil
+}
+
+func (x *MarkRequest) GetTentative() bool {
+	if x != nil {
+		return x.Tentative
+	}
+	return false
 }
 
 type SweepRequest struct {
@@ -1185,6 +1193,7 @@ type SweepReply struct {
 	FreedBytes        int64                  `protobuf:"varint,1,opt,name=freed_bytes,json=freedBytes,proto3" json:"freed_bytes,omitempty"`
 	RemovedContainers int64                  `protobuf:"varint,2,opt,name=removed_containers,json=removedContainers,proto3" json:"removed_containers,omitempty"`
 	MovedBytes        int64                  `protobuf:"varint,3,opt,name=moved_bytes,json=movedBytes,proto3" json:"moved_bytes,omitempty"`
+	Withheld          bool                   `protobuf:"varint,4,opt,name=withheld,proto3" json:"withheld,omitempty"`
 	unknownFields     protoimpl.UnknownFields
 	sizeCache         protoimpl.SizeCache
 }
@@ -1238,6 +1247,13 @@ func (x *SweepReply) GetMovedBytes() int64 {
 		return x.MovedBytes
 	}
 	return 0
+}
+
+func (x *SweepReply) GetWithheld() bool {
+	if x != nil {
+		return x.Withheld
+	}
+	return false
 }
 
 type ScrubRequest struct {
@@ -1984,26 +2000,28 @@ const file_peer_proto_rawDesc = "" +
 	"\rregion_misses\x18\x0f \x01(\x03R\fregionMisses\x12\x14\n" +
 	"\x05reads\x18\x10 \x01(\x03R\x05reads\x12\x1d\n" +
 	"\n" +
-	"read_bytes\x18\x11 \x01(\x03R\treadBytes\"Y\n" +
+	"read_bytes\x18\x11 \x01(\x03R\treadBytes\"w\n" +
 	"\vMarkRequest\x12\x1e\n" +
 	"\n" +
 	"collection\x18\x01 \x01(\x04R\n" +
 	"collection\x12*\n" +
-	"\x04refs\x18\x02 \x03(\v2\x16.onefold.peer.v1.SliceR\x04refs\"\x8e\x01\n" +
+	"\x04refs\x18\x02 \x03(\v2\x16.onefold.peer.v1.SliceR\x04refs\x12\x1c\n" +
+	"\ttentative\x18\x03 \x01(\bR\ttentative\"\x8e\x01\n" +
 	"\fSweepRequest\x12\x1e\n" +
 	"\n" +
 	"collection\x18\x01 \x01(\x04R\n" +
 	"collection\x12\x17\n" +
 	"\adry_run\x18\x02 \x01(\bR\x06dryRun\x12\x1b\n" +
 	"\tmax_waste\x18\x03 \x01(\x01R\bmaxWaste\x12(\n" +
-	"\x10bytes_per_second\x18\x04 \x01(\x03R\x0ebytesPerSecond\"}\n" +
+	"\x10bytes_per_second\x18\x04 \x01(\x03R\x0ebytesPerSecond\"\x99\x01\n" +
 	"\n" +
 	"SweepReply\x12\x1f\n" +
 	"\vfreed_bytes\x18\x01 \x01(\x03R\n" +
 	"freedBytes\x12-\n" +
 	"\x12removed_containers\x18\x02 \x01(\x03R\x11removedContainers\x12\x1f\n" +
 	"\vmoved_bytes\x18\x03 \x01(\x03R\n" +
-	"movedBytes\"m\n" +
+	"movedBytes\x12\x1a\n" +
+	"\bwithheld\x18\x04 \x01(\bR\bwithheld\"m\n" +
 	"\fScrubRequest\x12\x1b\n" +
 	"\tread_data\x18\x01 \x01(\bR\breadData\x12\x16\n" +
 	"\x06repair\x18\x02 \x01(\bR\x06repair\x12(\n" +
