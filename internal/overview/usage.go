@@ -1,0 +1,93 @@
+package overview
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/onefold-s3/onefold/metadata"
+)
+
+// Usage comes from a scan of all metadata, which rests a hundred times as long
+// as it ran. A small store is thus shown as it is, and a large one spends a
+// hundredth of the time on being shown.
+const (
+	restFactor = 100
+	// retryAfter bounds the rest after a failure, which may have been a long wait.
+	retryAfter = time.Minute
+)
+
+// Usage is the result of the latest scan.
+type Usage struct {
+	Buckets []metadata.BucketUsage
+	// Time is when the scan began, and zero before the first one has ended.
+	Time time.Time
+	Err  error
+}
+
+// Known reports whether Buckets is the result of a scan.
+func (u Usage) Known() bool { return !u.Time.IsZero() && u.Err == nil }
+
+// Total adds up the counts and sizes of all buckets.
+func (u Usage) Total() (total metadata.BucketUsage) {
+	for _, b := range u.Buckets {
+		total.Objects += b.Objects
+		total.Versions += b.Versions
+		total.LogicalBytes += b.LogicalBytes
+		total.DeferredBytes += b.DeferredBytes
+		total.UploadBytes += b.UploadBytes
+	}
+	return total
+}
+
+type scanFunc func(context.Context) ([]metadata.BucketUsage, error)
+
+// usageCache runs scans in one goroutine, so that a caller who gives up does not
+// waste one.
+type usageCache struct {
+	scan scanFunc
+	// requests carries channels to be closed once latest is fresh.
+	requests chan chan struct{}
+	latest   atomic.Pointer[Usage]
+}
+
+func newUsageCache(scan scanFunc) *usageCache {
+	c := &usageCache{scan: scan, requests: make(chan chan struct{})}
+	c.latest.Store(&Usage{})
+	return c
+}
+
+func (c *usageCache) serve(ctx context.Context) {
+	var due time.Time
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case fresh := <-c.requests:
+			if start := time.Now(); !start.Before(due) {
+				buckets, err := c.scan(ctx)
+				c.latest.Store(&Usage{Buckets: buckets, Time: start, Err: err})
+				rest := restFactor * time.Since(start)
+				if err != nil {
+					rest = min(rest, retryAfter)
+				}
+				due = time.Now().Add(rest)
+			}
+			close(fresh)
+		}
+	}
+}
+
+// get returns fresh usage, or the latest if ctx ends first.
+func (c *usageCache) get(ctx context.Context) Usage {
+	fresh := make(chan struct{})
+	select {
+	case c.requests <- fresh:
+		select {
+		case <-fresh:
+		case <-ctx.Done():
+		}
+	case <-ctx.Done():
+	}
+	return *c.latest.Load()
+}
