@@ -37,7 +37,7 @@ type None struct{}
 // Keys is an access key and its secret.
 type Keys struct {
 	Access string `json:"access_key"`
-	Secret string `json:"secret_key"`
+	Secret string `json:"secret_key,omitempty"`
 }
 
 // Event is one line of an answer. Exactly one field is set.
@@ -71,13 +71,14 @@ func Errorf(status int, format string, args ...any) error {
 // API serves the calls under Path.
 type API struct {
 	mux      *http.ServeMux
+	root     Keys
 	verifier *auth.Verifier
 	logger   *slog.Logger
 }
 
 // New returns an API without calls.
 func New(root Keys, logger *slog.Logger) *API {
-	api := &API{mux: http.NewServeMux(), verifier: auth.NewVerifier(auth.Options{Keys: rootOnly(root)}), logger: logger}
+	api := &API{mux: http.NewServeMux(), root: root, verifier: auth.NewVerifier(auth.Options{Keys: rootOnly(root)}), logger: logger}
 	api.mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
 		newStream(w).fail(Errorf(http.StatusNotFound,
 			"this server has no call %s %q; it is a single machine, or another release than the command", r.Method, r.URL.Path))

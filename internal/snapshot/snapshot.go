@@ -56,7 +56,7 @@ type header struct {
 // Summary describes a snapshot.
 type Summary struct {
 	Created time.Time `json:"created"`
-	Entries int64     `json:"entries"`
+	Entries int64     `json:"entries,omitempty"`
 	Bytes   int64     `json:"bytes"`
 }
 

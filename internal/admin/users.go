@@ -1,0 +1,166 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"time"
+
+	"github.com/onefold-s3/onefold/internal/objects"
+)
+
+// The calls on users. Only AddUser and RotateKey ever answer with a secret.
+const (
+	AddUser    Call[NewKeys, UserKeys] = "user/add"
+	ListUsers  Call[None, UserList]    = "user/list"
+	ShowUser   Call[UserName, User]    = "user/show"
+	RemoveUser Call[Removal, Removal]  = "user/remove"
+	RotateKey  Call[NewKeys, UserKeys] = "user/rotate"
+	// GrantAccess with an empty Access revokes the grant.
+	GrantAccess Call[UserGrant, User]  = "user/grant"
+	SetPolicy   Call[UserPolicy, User] = "user/policy"
+)
+
+// UserName names a user.
+type UserName struct {
+	Name string `json:"name"`
+}
+
+// UserKeys is a user's newest keys.
+type UserKeys struct {
+	Name string `json:"name"`
+	Keys
+}
+
+// NewKeys asks for keys, which are random if left empty.
+type NewKeys struct {
+	UserKeys
+	// KeepOld lets the earlier keys work on.
+	KeepOld bool `json:"keep_old,omitempty"`
+}
+
+// Removal names a user, or with AccessKey only one of its keys.
+type Removal struct {
+	Name      string `json:"name"`
+	AccessKey string `json:"access_key,omitempty"`
+}
+
+// Grant opens a bucket, or a prefix in it.
+type Grant struct {
+	Bucket string `json:"bucket"`
+	Prefix string `json:"prefix"`
+	Access string `json:"access"`
+}
+
+// UserGrant is a grant for one user.
+type UserGrant struct {
+	Name string `json:"name"`
+	Grant
+}
+
+// UserPolicy attaches a policy in AWS's language. An empty one removes it.
+type UserPolicy struct {
+	Name   string `json:"name"`
+	Policy string `json:"policy"`
+}
+
+// User is all that may be shown of a user.
+type User struct {
+	Name       string          `json:"name"`
+	Created    time.Time       `json:"created"`
+	AccessKeys []string        `json:"access_keys"`
+	Grants     []Grant         `json:"grants"`
+	Policy     json.RawMessage `json:"policy,omitempty"`
+}
+
+// UserList is sorted by name.
+type UserList struct {
+	Users []User `json:"users"`
+}
+
+type users struct {
+	service *objects.Service
+	root    Keys
+}
+
+// ServeUsers adds the calls on users.
+func (a *API) ServeUsers(service *objects.Service) {
+	u := users{service, a.root}
+	Handle(a, AddUser, u.add)
+	Handle(a, ListUsers, u.list)
+	Handle(a, RemoveUser, u.remove)
+	Handle(a, RotateKey, u.rotate)
+	Handle(a, GrantAccess, u.grant)
+	Handle(a, ShowUser, func(ctx context.Context, r UserName, _ *Stream) (User, error) { return u.show(ctx, r.Name) })
+	Handle(a, SetPolicy, func(ctx context.Context, r UserPolicy, _ *Stream) (User, error) {
+		if err := service.SetUserPolicy(ctx, r.Name, []byte(r.Policy)); err != nil {
+			return User{}, err
+		}
+		return u.show(ctx, r.Name)
+	})
+}
+
+func (u users) add(ctx context.Context, r NewKeys, _ *Stream) (UserKeys, error) {
+	return u.issue(r, func(keys objects.Credentials) (objects.Credentials, error) {
+		return u.service.AddUser(ctx, r.Name, keys)
+	})
+}
+
+func (u users) rotate(ctx context.Context, r NewKeys, _ *Stream) (UserKeys, error) {
+	return u.issue(r, func(keys objects.Credentials) (objects.Credentials, error) {
+		return u.service.RotateKey(ctx, r.Name, keys, r.KeepOld)
+	})
+}
+
+func (u users) issue(r NewKeys, store func(objects.Credentials) (objects.Credentials, error)) (UserKeys, error) {
+	if r.Access == u.root.Access {
+		return UserKeys{}, Errorf(http.StatusConflict, "access key %q is root's: choose another", r.Access)
+	}
+	keys, err := store(objects.Credentials{AccessKey: r.Access, SecretKey: r.Secret})
+	return UserKeys{Name: r.Name, Keys: Keys{Access: keys.AccessKey, Secret: keys.SecretKey}}, err
+}
+
+func (u users) remove(ctx context.Context, r Removal, _ *Stream) (Removal, error) {
+	if r.AccessKey != "" {
+		return r, u.service.RemoveKey(ctx, r.Name, r.AccessKey)
+	}
+	return r, u.service.RemoveUser(ctx, r.Name)
+}
+
+func (u users) grant(ctx context.Context, r UserGrant, _ *Stream) (user User, err error) {
+	if r.Access == "" {
+		err = u.service.Revoke(ctx, r.Name, r.Bucket, r.Prefix)
+	} else {
+		err = u.service.Grant(ctx, r.Name, objects.Grant(r.Grant))
+	}
+	if err != nil {
+		return User{}, err
+	}
+	return u.show(ctx, r.Name)
+}
+
+func (u users) list(ctx context.Context, _ None, _ *Stream) (UserList, error) {
+	stored, err := u.service.Users(ctx)
+	list := UserList{Users: []User{}}
+	for _, s := range stored {
+		user := User{Name: s.Name, Created: s.Created, AccessKeys: append([]string{}, s.AccessKeys...), Grants: []Grant{}, Policy: json.RawMessage(s.Policy)}
+		for _, g := range s.Grants {
+			user.Grants = append(user.Grants, Grant(g))
+		}
+		list.Users = append(list.Users, user)
+	}
+	return list, err
+}
+
+func (u users) show(ctx context.Context, name string) (User, error) {
+	list, err := u.list(ctx, None{}, nil)
+	if err != nil {
+		return User{}, err
+	}
+	for _, user := range list.Users {
+		if user.Name == name {
+			return user, nil
+		}
+	}
+	return User{}, Errorf(http.StatusNotFound, "user %q does not exist", name)
+}

@@ -1,0 +1,79 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/gofrs/flock"
+)
+
+// What a data folder holds.
+const (
+	lockFile       = "lock"
+	rootKeysFile   = "root-keys.env"
+	metadataFolder = "metadata"
+	indexFolder    = "index"
+	volumeFolder   = "volume"
+)
+
+// dataFolder is the absolute path of a folder that this process has locked.
+type dataFolder string
+
+func (d dataFolder) path(name string) string { return filepath.Join(string(d), name) }
+
+// lockFolder creates the folder if need be, and keeps other processes out of it
+// until the stop.
+func (p *process) lockFolder(dir string) (folder dataFolder, err error) {
+	if dir, err = filepath.Abs(dir); err != nil {
+		return "", err
+	}
+	folder = dataFolder(dir)
+	lock := flock.New(folder.path(lockFile), flock.SetFlag(os.O_CREATE|os.O_RDWR))
+	locked := false
+	if err = os.MkdirAll(dir, 0o700); err == nil {
+		locked, err = lock.TryLock()
+	}
+	if cause, ok := errors.AsType[*fs.PathError](err); ok {
+		err = cause.Err
+	}
+	if err != nil {
+		return "", fmt.Errorf("cannot write to the data folder %s (%w); let this user write there, or choose another with --data", dir, err)
+	}
+	if !locked {
+		return "", fmt.Errorf("the data folder %s is in use by another onefold process; stop that one first, or choose another with --data", dir)
+	}
+	p.onClose(lock.Unlock)
+	return folder, nil
+}
+
+// sync makes the names in the folder durable, and the folder's own.
+func (d dataFolder) sync() error {
+	// A parent that this user cannot read was not written by it either.
+	_ = syncPath(filepath.Dir(string(d)))
+	return syncPath(string(d))
+}
+
+func syncPath(path string) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Sync(), file.Close())
+}
+
+// discard removes a sub-folder in one step, so that no crash leaves half of it.
+func (d dataFolder) discard(name string) error {
+	trash := d.path(name + ".discarded")
+	if err := os.RemoveAll(trash); err != nil {
+		return err
+	}
+	if err := os.Rename(d.path(name), trash); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return errors.Join(d.sync(), os.RemoveAll(trash))
+}

@@ -1,0 +1,107 @@
+package server
+
+import (
+	"context"
+	"time"
+
+	"github.com/onefold-s3/onefold/gateway"
+	"github.com/onefold-s3/onefold/internal/admin"
+	"github.com/onefold-s3/onefold/internal/content"
+	"github.com/onefold-s3/onefold/internal/identity"
+	"github.com/onefold-s3/onefold/internal/jobs"
+	"github.com/onefold-s3/onefold/internal/kv/badgerkv"
+	"github.com/onefold-s3/onefold/internal/lease"
+	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/objects"
+	"github.com/onefold-s3/onefold/internal/volume"
+	"github.com/onefold-s3/onefold/metadata"
+	"github.com/onefold-s3/onefold/router"
+)
+
+// FrontOptions configures the S3 port and the jobs.
+type FrontOptions struct {
+	Port        Port
+	Root        admin.Keys
+	Domains     []string
+	MaxUploads  int
+	BufferBytes int64
+	// IdleTimeout ends a stalled request, and DrainTimeout every request after
+	// the stop has begun.
+	IdleTimeout, DrainTimeout time.Duration
+	Jobs                      JobOptions
+}
+
+// backend is the store under a front.
+type backend struct {
+	meta     *metadata.Store
+	identity *identity.Store
+	cluster  node.Cluster
+	// snapshots is the volume that metadata snapshots are saved in.
+	snapshots volume.Volume
+	// rekeyed: the snapshot there may still open with the previous key.
+	rekeyed bool
+
+	// The rest is for a single machine only.
+
+	// embedded is the database under meta, which no other process can use.
+	embedded *badgerkv.Store
+	// disks may be nil. disksChanged asks for an early repair.
+	disks          volume.Redundant
+	disksChanged   bool
+	snapshotAtStop bool
+}
+
+// front serves S3 and the admin API, and runs the jobs.
+type front struct {
+	*backend
+	process *process
+	opts    FrontOptions
+	port    *openPort
+	lease   *lease.Keeper
+	content *content.Store
+	objects *objects.Service
+	runner  *jobs.Runner
+	// api takes more calls until start.
+	api *admin.API
+}
+
+// openFront assembles a front that takes no requests yet.
+func (p *process) openFront(ctx context.Context, port *openPort, opts FrontOptions, store *backend) (*front, error) {
+	f := &front{backend: store, process: p, opts: opts, port: port, api: admin.New(opts.Root, p.logger)}
+	var err error
+	// The lease must outlast the drain, and be renewed on a nearly full disk.
+	f.lease, err = lease.Start(volume.WithReserve(context.WithoutCancel(ctx)), f.meta, lease.Options{Sole: f.embedded != nil, Logger: p.logger})
+	if err != nil {
+		return nil, err
+	}
+	p.onClose(func() error { f.lease.Close(); return nil })
+	f.content = content.New(content.Options{Metadata: f.meta, Lease: f.lease, Router: router.New(router.Options{
+		Cluster: f.cluster, Chunker: f.identity.Chunker, FingerprintKey: f.identity.Keys.Fingerprint, BufferBytes: opts.BufferBytes,
+	})})
+	p.onClose(func() error { f.content.Close(); return nil })
+	f.objects = objects.New(objects.Options{Metadata: f.meta, Content: f.content, Encrypted: f.identity.Keys.Encrypted()})
+	f.runner = jobs.New(jobs.Options{Metadata: f.meta, Lease: f.lease, Logger: p.logger})
+	f.api.ServeStats(f.meta, f.cluster, f.disks)
+	f.api.ServeUsers(f.objects)
+	f.api.ServeBuckets(f.objects)
+	f.api.ServeBackup(f.backup)
+	f.serveJobs()
+	return f, nil
+}
+
+// start opens the front to requests and sets the jobs going.
+func (f *front) start(ctx context.Context) {
+	p := f.process
+	f.startSnapshots(ctx)
+	p.routes.Handle(admin.Path, p.guard(f.api))
+	p.serve(p.httpServer(p.guard(gateway.New(gateway.Options{
+		Objects: f.objects, RootAccessKey: f.opts.Root.Access, RootSecretKey: f.opts.Root.Secret, Domains: f.opts.Domains,
+		MaxUploads: f.opts.MaxUploads, IdleTimeout: f.opts.IdleTimeout, Logger: p.logger, Observe: p.telemetry.Observe,
+	}))), f.port, f.opts.DrainTimeout)
+	f.startJobs(ctx)
+	p.setReady(func(ctx context.Context) error {
+		_, err := identity.Load(ctx, f.meta)
+		return err
+	})
+	p.logger.Info("ready", "s3", f.port.url, "admin", p.adminURL, "cluster", f.identity.ClusterID, "encrypted", f.identity.Keys.Encrypted())
+}

@@ -1,0 +1,68 @@
+package server
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/onefold-s3/onefold/internal/volume"
+	"github.com/onefold-s3/onefold/internal/volume/erasure"
+	"github.com/onefold-s3/onefold/internal/volume/folder"
+	"github.com/onefold-s3/onefold/internal/volume/upstream"
+)
+
+// StorageOptions says where a single machine keeps things. Containers go to the
+// disks or the upstream if there are any, and otherwise into the data folder.
+type StorageOptions struct {
+	Data  string
+	Disks []string
+	// Parity may be erasure.KeepParity.
+	Parity         int
+	AcceptDiskLoss bool
+	// Reserve is folder.Options.Reserve.
+	Reserve  int64
+	Upstream Upstream
+}
+
+// Upstream is a place in another S3 store.
+type Upstream struct {
+	URL, Endpoint string
+}
+
+type storage struct {
+	volume volume.Volume
+	// name is what the operator knows the volume as.
+	name string
+	// disks is nil unless the volume is made of them.
+	disks *erasure.Disks
+	// apart: the volume would survive the loss of the data folder.
+	apart bool
+}
+
+func (p *process) openStorage(ctx context.Context, data dataFolder, opts StorageOptions) (*storage, error) {
+	switch {
+	case len(opts.Disks) > 0:
+		disks, err := erasure.OpenDisks(ctx, opts.Disks, erasure.DiskOptions{
+			Parity: opts.Parity, AcceptLoss: opts.AcceptDiskLoss, Reserve: opts.Reserve, Logger: p.logger,
+		})
+		if err != nil {
+			return nil, err
+		}
+		p.onClose(disks.Close)
+		return &storage{volume: disks, name: "--disk " + strings.Join(opts.Disks, " --disk "), disks: disks, apart: true}, nil
+	case opts.Upstream.URL != "":
+		bucket, err := upstream.Open(ctx, upstream.Options{URL: opts.Upstream.URL, Endpoint: opts.Upstream.Endpoint})
+		if err != nil {
+			return nil, err
+		}
+		p.onClose(bucket.Close)
+		return &storage{volume: bucket, name: "--upstream " + opts.Upstream.URL, apart: true}, nil
+	default:
+		files, err := folder.Open(data.path(volumeFolder), folder.Options{Reserve: opts.Reserve})
+		if err != nil {
+			return nil, fmt.Errorf("%w; let this user write there, or choose another folder with --data", err)
+		}
+		p.onClose(files.Close)
+		return &storage{volume: files, name: "the folder " + data.path(volumeFolder)}, nil
+	}
+}
