@@ -4,9 +4,23 @@ import "github.com/spf13/cobra"
 
 // addCommands lists every command. Each uses RunE.
 func addCommands(root *cobra.Command) {
-	addGroup(root, "Servers") // serve, gateway, node
+	addGroup(root, "Servers",
+		newServeCommand(),
+	)
 
-	addGroup(root, "Admin commands") // stats and so on
+	addGroup(root, "Admin commands",
+		newStatsCommand(),
+		newGCCommand(),
+		newCheckCommand(),
+		newOptimizeCommand(),
+		newLifecycleCommand(),
+		newJobsCommand(),
+		newUserCommand(),
+		newBucketCommand(),
+		newRestoreCommand(),
+		newMetadataCommand(),
+		newHealthCommand(),
+	)
 
 	addGroup(root, "Tools",
 		newVersionCommand(),

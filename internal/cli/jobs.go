@@ -43,6 +43,9 @@ func printCollection(w io.Writer, r collect.Report) {
 	} else {
 		fmt.Fprintf(w, "Freed %s: removed %s and rewrote %s.\n", formatBytes(r.FreedBytes), counted(r.RemovedContainers, "container"), formatBytes(r.MovedBytes))
 	}
+	if r.Withheld {
+		fmt.Fprintln(w, "Damaged objects keep older garbage from being freed. Run onefold check, and then upload them again or delete them.")
+	}
 	if len(r.SkippedNodes) > 0 {
 		fmt.Fprintf(w, "These nodes are away, and keep their garbage for now: %s\n", strings.Join(r.SkippedNodes, ", "))
 	}

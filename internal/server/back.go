@@ -9,7 +9,6 @@ import (
 	"github.com/onefold-s3/onefold/internal/kv"
 	"github.com/onefold-s3/onefold/internal/kv/badgerkv"
 	"github.com/onefold-s3/onefold/internal/node"
-
 )
 
 // BackOptions sizes a node's memory.

@@ -74,11 +74,15 @@ func (p *process) openFront(ctx context.Context, port *openPort, opts FrontOptio
 	if err != nil {
 		return nil, err
 	}
-	p.onClose(func() error { f.lease.Close(); return nil })
+	p.onClose(func() error {
+		if err := f.lease.Close(); err != nil {
+			p.logger.Warn("the lease was not given back, and will expire", "error", err)
+		}
+		return nil
+	})
 	f.content = content.New(content.Options{Metadata: f.meta, Lease: f.lease, Router: router.New(router.Options{
 		Cluster: f.cluster, Chunker: f.identity.Chunker, FingerprintKey: f.identity.Keys.Fingerprint, BufferBytes: opts.BufferBytes,
 	})})
-	p.onClose(func() error { f.content.Close(); return nil })
 	f.objects = objects.New(objects.Options{Metadata: f.meta, Content: f.content, Encrypted: f.identity.Keys.Encrypted()})
 	f.runner = jobs.New(jobs.Options{Metadata: f.meta, Lease: f.lease, Logger: p.logger})
 	f.api.ServeStats(f.meta, f.cluster, f.disks)
