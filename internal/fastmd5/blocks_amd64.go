@@ -18,6 +18,10 @@ var maxLanes = func() int {
 	return scalarLanes
 }()
 
+// slowVectors is true from AMD's Zen 5 on. Its vector steps take twice as long
+// as scalar ones, so four streams are too few for the vector kernel.
+var slowVectors = cpuid.CPU.VendorID == cpuid.AMD && cpuid.CPU.Family >= 0x1a
+
 // lanes is the states of several streams, word by word, and their next blocks.
 type lanes struct {
 	words  [4][vectorLanes]uint32
@@ -66,6 +70,10 @@ func hashAlone(s *state, blocks []byte) {
 
 // hashTogether advances up to maxLanes writes over their first size bytes.
 func hashTogether(batch []*write, size int) {
+	if slowVectors && len(batch) == scalarLanes+1 && size%(scalarLanes*blockSize) == 0 {
+		hashInTurns(batch, size)
+		return
+	}
 	var l lanes
 	for lane := range vectorLanes {
 		// Idle lanes repeat the last write.
@@ -84,5 +92,23 @@ func hashTogether(batch []*write, size int) {
 	}
 	for lane, w := range batch {
 		l.store(lane, w.state)
+	}
+}
+
+// hashInTurns hashes four writes in three lanes: each sits out one turn of four.
+func hashInTurns(batch []*write, size int) {
+	third := size / scalarLanes
+	var done [scalarLanes + 1]int
+	for turn := range batch {
+		var l lanes
+		for lane := range scalarLanes {
+			i := (turn + lane) % len(batch)
+			l.load(lane, batch[i].state, batch[i].blocks[done[i]:done[i]+third])
+			done[i] += third
+		}
+		blocks3(&l, third)
+		for lane := range scalarLanes {
+			l.store(lane, batch[(turn+lane)%len(batch)].state)
+		}
 	}
 }

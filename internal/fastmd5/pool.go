@@ -12,7 +12,7 @@ const (
 	minShared = 64 << 10
 	// sliceSize is how much of each write is hashed before others may join. It
 	// also bounds the time in assembly, which cannot be preempted.
-	sliceSize = 32 << 10
+	sliceSize = 48 << 10
 
 	// A write waits for company no longer than maxPatience, and not at all if it
 	// has less than minPatience, which no timer would keep.
