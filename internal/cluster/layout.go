@@ -79,3 +79,15 @@ func (s *state) standIn(away string) string {
 	}
 	return best
 }
+
+// Problem says why a node is not up, if it is not.
+func (c *Cluster) Problem(id string) (problem error) {
+	s := c.state.Load()
+	if n := s.roster.Node(id); n != nil {
+		_, problem = s.member(n)
+	}
+	return problem
+}
+
+// Traffic returns the bytes that this process has exchanged with nodes.
+func (c *Cluster) Traffic() (sent, received int64) { return c.opts.Dialer.Traffic() }

@@ -4,13 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
 	"github.com/onefold-s3/onefold/internal/cluster/roster"
 	"github.com/onefold-s3/onefold/internal/node"
-	"github.com/onefold-s3/onefold/internal/snapshot"
-	"github.com/onefold-s3/onefold/internal/volume"
 )
 
 // ErrBeyondRepair means that a repair ran to its end and left something unmended.
@@ -35,24 +34,22 @@ func Unprotected(r *roster.Roster, gone []string) []string {
 // Absences tells for how long nodes have been down, as far as its caller has seen.
 type Absences map[string]time.Time
 
-// Longer returns the nodes that have been down in every call for at least limit.
-func (a Absences) Longer(layout *node.Layout, limit time.Duration) []string {
-	var ids []string
-	for _, m := range layout.Members {
-		switch {
-		case m.Up:
-			delete(a, m.ID)
-		case a[m.ID].IsZero():
-			a[m.ID] = time.Now()
-		case time.Since(a[m.ID]) >= limit:
-			ids = append(ids, m.ID)
+// Longer returns the nodes that have been silent in every call for at least limit.
+func (a Absences) Longer(c *Cluster, limit time.Duration) (ids []string) {
+	r := c.Roster()
+	maps.DeleteFunc(a, func(id string, _ time.Time) bool { return r.Node(id) == nil || c.Answers(id) })
+	for _, n := range r.Nodes {
+		if since, absent := a[n.Id]; absent && time.Since(since) >= limit {
+			ids = append(ids, n.Id)
+		} else if !absent && !c.Answers(n.Id) {
+			a[n.Id] = time.Now()
 		}
 	}
 	return ids
 }
 
-// Repair restores the parity of the named nodes' containers and of the
-// snapshot, on the nodes that are in reach and stay. It calls done after each node.
+// Repair restores the parity of the named nodes' containers, on the nodes that
+// are in reach and stay. It calls done after each node.
 func (c *Cluster) Repair(ctx context.Context, ids []string, bytesPerSecond int64, done func()) error {
 	var failures []error
 	for _, id := range ids {
@@ -73,20 +70,5 @@ func (c *Cluster) Repair(ctx context.Context, ids []string, bytesPerSecond int64
 		}
 		done()
 	}
-	return errors.Join(append(failures, c.RepairSnapshots(ctx))...)
-}
-
-// RepairSnapshots restores the parity of the metadata snapshot. It must not run
-// while one is being saved.
-func (c *Cluster) RepairSnapshots(ctx context.Context) error {
-	v, err := c.Snapshots()
-	if err != nil {
-		return err
-	}
-	files, err := v.List(ctx, snapshot.Prefix)
-	for _, file := range files {
-		_, failure := v.Inspect(ctx, file.Name, volume.InspectOptions{Repair: true})
-		err = errors.Join(err, failure)
-	}
-	return err
+	return errors.Join(failures...)
 }

@@ -30,6 +30,8 @@ type Card struct {
 	Granted    uint64 `json:"granted"`
 	// Founder says that the folder was a single machine's.
 	Founder bool `json:"founder,omitempty"`
+	// Disks says that it then kept its containers on other disks.
+	Disks bool `json:"disks,omitempty"`
 	// Upstream is the URL below which the node's files are, under Prefix.
 	Upstream string `json:"upstream,omitempty"`
 	Prefix   string `json:"prefix,omitempty"`

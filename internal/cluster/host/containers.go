@@ -162,6 +162,12 @@ func (c *containers) List(ctx context.Context, prefix string) (files []volume.Fi
 	return slices.CompactFunc(files, func(a, b volume.File) bool { return a.Name == b.Name }), nil
 }
 
+// inReach fails if a listing would, at less cost than opening a store to find out.
+func (c *containers) inReach(ctx context.Context) error {
+	_, err := c.List(ctx, "none/")
+	return err
+}
+
 func (c *containers) Remove(ctx context.Context, name string) error {
 	if c.anyStriped() {
 		if err := c.striped.Remove(ctx, name); err != nil {

@@ -37,11 +37,13 @@ type Options struct {
 	UpstreamEndpoint string
 	// Volume is the node's own folder or bucket.
 	Volume volume.Volume
+	// Disks, if set, holds the containers from the folder's time as a single machine.
+	Disks volume.Volume
 	// CapacityBytes, if set, weighs the node instead of the volume's size.
 	CapacityBytes int64
 	OpenStore     func(context.Context, StoreOptions) (Store, error)
 	// OpenUpstream opens another node's bucket.
-	OpenUpstream func(context.Context, *roster.Upstream) (volume.Volume, error)
+	OpenUpstream func(context.Context, *roster.Upstream) (v volume.Volume, release func() error, err error)
 	Logger       *slog.Logger
 }
 

@@ -71,6 +71,8 @@ func (h *Host) enrol(ctx context.Context) error {
 		switch {
 		case slices.Contains(r.Removed, card.NodeID):
 			return ErrRemoved
+		case card.Disks && h.opts.Disks == nil && (n == nil || n.Whole):
+			return errors.New("some of this node's containers are still on its disks; give --disk as to serve, until onefold check --repair has spread them over the cluster")
 		case n != nil:
 			n.Strays = n.Strays || card.Granted > n.Granted
 			if n.Folder != card.Folder {

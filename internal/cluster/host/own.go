@@ -1,7 +1,8 @@
 package host
 
 import (
-	"context"
+	"cmp"
+"context"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -18,7 +19,7 @@ func (h *Host) openOwn() error {
 		return err
 	}
 	opts := StoreOptions{Volume: c, Generation: h.generation, StaleIndex: h.staleIndex}
-	c.whole = h.opts.Volume
+	c.whole = cmp.Or(h.opts.Disks, h.opts.Volume)
 	if h.opts.Card.Upstream != "" {
 		c.whole = c.guardByRoster(c.whole)
 	}
@@ -31,6 +32,9 @@ func (h *Host) openOwn() error {
 			return nil, err
 		}
 		if err := c.readmit(ctx); err != nil {
+			return nil, err
+		}
+		if err := c.inReach(ctx); err != nil {
 			return nil, err
 		}
 		opts.TableVersion = h.cluster.Roster().TableVersion

@@ -2,6 +2,7 @@ package host
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"time"
@@ -50,31 +51,36 @@ func (h *Host) standIn(ctx context.Context, id string) (*slot, error) {
 	if err != nil {
 		return nil, err
 	}
-	h.standIns[id] = openSlot(c, func(ctx context.Context) (Store, error) {
-		if err := h.reachWhole(ctx, c); err != nil {
-			return nil, err
-		}
-		store, err := h.opts.OpenStore(ctx, StoreOptions{Volume: c, StandIn: true})
-		if err != nil {
-			return nil, err
-		}
-		h.log.Info("standing in for a node that is away", "node", id)
-		return repairing{Store: store, containers: c}, nil
-	})
+	h.standIns[id] = openSlot(c, func(ctx context.Context) (Store, error) { return h.openStandIn(ctx, c) })
 	return h.standIns[id], nil
 }
 
-// reachWhole lets a stand-in see the containers without parity, if they are in a bucket.
-func (h *Host) reachWhole(ctx context.Context, c *containers) error {
-	upstream := h.cluster.Roster().Node(c.owner).GetUpstream()
-	if upstream == nil {
-		return nil
+// standInStore also closes the bucket that it reads.
+type standInStore struct {
+	repairing
+	release func() error
+}
+
+func (s standInStore) Close() error { return errors.Join(s.Store.Close(), s.release()) }
+
+func (h *Host) openStandIn(ctx context.Context, c *containers) (_ Store, err error) {
+	s := standInStore{repairing: repairing{containers: c}, release: func() error { return nil }}
+	// Containers without parity are in reach only if they are in a bucket.
+	if upstream := c.record().GetUpstream(); upstream != nil {
+		var bucket volume.Volume
+		if bucket, s.release, err = h.opts.OpenUpstream(ctx, upstream); err != nil {
+			return nil, err
+		}
+		c.whole = c.guardByRoster(bucket)
 	}
-	v, err := h.opts.OpenUpstream(ctx, upstream)
-	if err == nil {
-		c.whole = c.guardByRoster(v)
+	if err = c.inReach(ctx); err == nil {
+		s.Store, err = h.opts.OpenStore(ctx, StoreOptions{Volume: c, StandIn: true})
 	}
-	return err
+	if err != nil {
+		return nil, errors.Join(err, s.release())
+	}
+	h.log.Info("standing in for a node that is away", "node", c.owner)
+	return s, nil
 }
 
 // seize fences the owner, which may be alive and only out of reach, and then
