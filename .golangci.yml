@@ -113,7 +113,7 @@ linters:
             - github.com/onefold-s3/onefold/internal/chunk
             - github.com/onefold-s3/onefold/internal/kv
             - github.com/onefold-s3/onefold/internal/node
-            - github.com/onefold-s3/onefold/internal/throttle
+            - github.com/onefold-s3/onefold/internal/varint
             - github.com/onefold-s3/onefold/internal/volume
           deny:
             - {pkg: github.com/onefold-s3/onefold/, desc: "a node knows nothing of buckets, keys or other nodes"}
@@ -139,6 +139,7 @@ linters:
             - "!$test"
           allow:
             - github.com/onefold-s3/onefold/metadata
+            - github.com/onefold-s3/onefold/internal/record
             - github.com/onefold-s3/onefold/internal/kv
           deny:
             - {pkg: github.com/onefold-s3/onefold/, desc: "metadata knows nothing of chunk data"}
