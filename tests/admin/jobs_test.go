@@ -85,7 +85,7 @@ func TestCheckNamesDamagedObjects(t *testing.T) {
 	bucket, data := harness.NewBucket(t, server.Client()), harness.Random(1, 4*mib)
 	bucket.Put(t, "victim", data)
 	server.Stop(t)
-	garble(t, filepath.Join(server.Dir, "volume", "containers", "*"))
+	garble(t, filepath.Join(server.Dir, "volume", "containers", "*", "*"))
 	server.Start(t)
 	bucket.Put(t, "bystander", []byte("fine"))
 

@@ -154,7 +154,7 @@ func TestSIGTERMLetsAnUploadFinish(t *testing.T) {
 	done := make(chan error, 1)
 	go func() {
 		_, err := bucket.Client.PutObject(context.WithoutCancel(t.Context()), &s3.PutObjectInput{
-			Bucket: &bucket.Name, Key: aws.String("slow"), Body: body, ContentLength: aws.Int64(int64(len(data))),
+			Bucket: &bucket.Name, Key: aws.String("slow"), Body: io.NopCloser(body), ContentLength: aws.Int64(int64(len(data))),
 		}, s3.WithAPIOptions(v4.SwapComputePayloadSHA256ForUnsignedPayloadMiddleware), func(o *s3.Options) {
 			o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
 		})
