@@ -23,6 +23,8 @@ func addCommands(root *cobra.Command) {
 	)
 
 	addGroup(root, "Tools",
+		newEstimateCommand(),
+		newBenchCommand(),
 		newVersionCommand(),
 	)
 }

@@ -1,0 +1,89 @@
+package estimate
+
+import (
+	"context"
+	"fmt"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/onefold-s3/onefold/internal/chunk"
+)
+
+const (
+	// readers is the number of parts that are read at once, and readAhead the
+	// super-chunks that each may have waiting.
+	readers   = 6
+	readAhead = 8
+)
+
+// cutSuper is a super-chunk in a buffer of its own.
+type cutSuper struct {
+	chunk.Super
+	buffer []byte
+	// last marks the end of a part.
+	last bool
+}
+
+// scanner cuts and fingerprints several parts at once.
+type scanner struct {
+	opts   Options
+	hasher *chunk.Hasher
+	spare  sync.Pool
+}
+
+// scan calls use with each super-chunk in order, and says which ones end a part.
+func scan(ctx context.Context, all sources, opts Options, use func(s *chunk.Super, last bool)) error {
+	sc := &scanner{opts: opts, hasher: chunk.NewHasher([32]byte{})}
+	sc.spare.New = func() any { return &cutSuper{buffer: make([]byte, chunk.BufferSize)} }
+	group, ctx := errgroup.WithContext(ctx)
+	parts := make(chan chan *cutSuper, readers-1)
+	group.Go(func() error {
+		defer close(parts)
+		return all.walk(ctx, func(o object) error {
+			for offset := int64(0); offset < o.size && ctx.Err() == nil; {
+				start, length := offset, o.size-offset
+				if opts.PartSize > 0 {
+					length = min(length, opts.PartSize)
+				}
+				supers := make(chan *cutSuper, readAhead)
+				parts <- supers
+				group.Go(func() error {
+					defer close(supers)
+					if err := sc.cut(ctx, o, start, length, supers); err != nil {
+						return fmt.Errorf("read %s: %w", o.name, err)
+					}
+					return nil
+				})
+				offset += length
+			}
+			return ctx.Err()
+		})
+	})
+	for supers := range parts {
+		for s := range supers {
+			use(&s.Super, s.last)
+			sc.spare.Put(s)
+		}
+	}
+	return group.Wait()
+}
+
+func (sc *scanner) cut(ctx context.Context, o object, offset, length int64, out chan<- *cutSuper) error {
+	r, err := o.open(ctx, offset, length)
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+	splitter := chunk.NewSplitter(r, chunk.Options{Algorithm: sc.opts.Chunker})
+	for !splitter.Done() && ctx.Err() == nil {
+		s := sc.spare.Get().(*cutSuper)
+		if err := splitter.Next(&s.Super, s.buffer); err != nil {
+			return err
+		}
+		sc.hasher.Sum(&s.Super)
+		s.last = splitter.Done()
+		out <- s
+	}
+	return ctx.Err()
+}
