@@ -83,30 +83,30 @@ func (b *Bucket) ObjectACL(stored ACL) ACL {
 // NewObjectACL returns the owner and grants for an object that the request
 // creates, from its headers and the bucket's settings.
 func (r *Request) NewObjectACL(b *Bucket, key string) (ACL, error) {
-	acl, given, err := HeaderACL(r.Header, r.newOwner(b, key), b.ACL.Owner)
-	switch {
-	case err != nil || !given:
-		return acl, err
-	case b.Ownership != BucketOwnerEnforced:
-		return acl, b.CheckACL(acl)
-	case !acl.grantsOnlyTo(b.ACL.Owner):
-		return ACL{}, aclsDisabled()
-	default:
-		return PrivateACL(b.ACL.Owner), nil
+	owner, delegate := r.User.Name, r.isDelegate(b, key)
+	if owner == "" || r.User.Root || delegate || b.Ownership == BucketOwnerEnforced ||
+		b.Ownership == BucketOwnerPreferred && r.Header.Get("X-Amz-Acl") == bucketOwnerFullControl {
+		owner = b.ACL.Owner
 	}
+	acl, given, err := HeaderACL(r.Header, owner, b.ACL.Owner)
+	if err != nil || !given {
+		return acl, err
+	}
+	shares := !acl.grantsOnlyTo(b.ACL.Owner)
+	if !shares && b.Ownership == BucketOwnerEnforced {
+		return PrivateACL(owner), nil
+	}
+	if err := b.CheckACL(acl); err != nil || !shares || !delegate {
+		return acl, err
+	}
+	return acl, r.Authorize(Access{Action: "s3:PutObjectAcl", Bucket: b, Key: key})
 }
 
-// newOwner treats root, and users whom a user policy lets write, as AWS treats
-// the users of the bucket's own account. So the bucket's owner can read what
-// they write, and revoking their policy leaves them no access.
-func (r *Request) newOwner(b *Bucket, key string) string {
-	switch {
-	case r.User.Name == "" || r.User.Root || r.User.Name == b.ACL.Owner,
-		b.Ownership == BucketOwnerEnforced,
-		b.Ownership == BucketOwnerPreferred && r.Header.Get("X-Amz-Acl") == bucketOwnerFullControl,
-		r.userEffect(r.question(Access{Action: "s3:PutObject", Bucket: b, Key: key})) == policy.Allow:
-		return b.ACL.Owner
-	default:
-		return r.User.Name
-	}
+// isDelegate reports whether a user policy lets the caller write a key. Such a
+// user is treated as AWS treats those of the bucket's own account: the bucket's
+// owner owns what they write, and sharing it takes a right of its own. So
+// revoking their policy leaves them no access.
+func (r *Request) isDelegate(b *Bucket, key string) bool {
+	return len(r.User.Policies) > 0 &&
+		r.userEffect(r.question(Access{Action: "s3:PutObject", Bucket: b, Key: key})) == policy.Allow
 }

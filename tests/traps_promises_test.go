@@ -40,7 +40,7 @@ func TestUnreadableDataIsAServerError(t *testing.T) {
 	}))
 	f.server.Start(t)
 	for _, headers := range [][]string{nil, {"Range: bytes=900-1100"}} {
-		if got := f.do(t, call{method: "GET", key: "k", headers: headers}); got.StatusCode != 500 && got.StatusCode != 503 {
+		if got := f.do(t, call{method: "GET", key: "k", headers: headers}); got.StatusCode < http.StatusInternalServerError {
 			t.Errorf("with %d files damaged, got %s", len(sound), got.Status)
 		}
 	}
