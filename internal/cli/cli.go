@@ -14,6 +14,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/onefold-s3/onefold/internal/version"
 )
 
 const (
@@ -75,10 +77,12 @@ Exit codes: 0 done, 1 failed or damage found, 2 wrong usage.`,
 		Example: `  onefold serve --data /srv/onefold
   onefold stats
   onefold estimate /var/backups`,
+		Version:           version.Release,
 		SilenceErrors:     true,
 		SilenceUsage:      true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return applyEnvironment(cmd.Flags()) },
 	}
+	root.SetVersionTemplate(version.Get().String() + "\n")
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	addCommands(root)
@@ -103,6 +107,9 @@ func finish(cmd *cobra.Command) {
 	action := cmd.RunE
 	if action == nil {
 		cmd.Args, cmd.RunE = cobra.ArbitraryArgs, needSubcommand
+		// Knowing that --json takes no value lets it come before a command's name.
+		addJSONFlag(cmd)
+		cmd.Flag("json").Hidden = true
 		return
 	}
 	if cmd.Args == nil {

@@ -27,7 +27,7 @@ func applyEnvironment(flags *pflag.FlagSet) (err error) {
 	flags.VisitAll(func(flag *pflag.Flag) {
 		name := variableOf(flag.Name)
 		text := environment(name)
-		if err != nil || flag.Changed || text == "" || flag.Name == "help" {
+		if err != nil || flag.Changed || text == "" || flag.Name == "help" || flag.Name == "version" {
 			return
 		}
 		for _, value := range valuesOf(flag, text) {

@@ -76,11 +76,15 @@ func printOptimization(w io.Writer, r optimize.Report) {
 		fmt.Fprintln(w, "Nothing needed optimizing.")
 		return
 	}
-	fmt.Fprintf(w, "Off-line dedup\t%s\t%s found\n", counted(r.DeferredObjects, "object"), formatBytes(r.DeferredSavedBytes))
+	if r.DeferredObjects > 0 {
+		fmt.Fprintf(w, "Off-line dedup\t%s\t%s found\n", counted(r.DeferredObjects, "object"), formatBytes(r.DeferredSavedBytes))
+	}
 	if r.SharedObjects > 0 {
 		fmt.Fprintf(w, "Across nodes\t%s\t%s found\n", counted(r.SharedObjects, "object"), formatBytes(r.SharedBytes))
 	}
-	fmt.Fprintf(w, "Laid out anew\t%s\t%s written\n", counted(r.ArrangedObjects, "object"), formatBytes(r.MovedBytes))
+	if r.ArrangedObjects > 0 {
+		fmt.Fprintf(w, "Laid out anew\t%s\t%s written\n", counted(r.ArrangedObjects, "object"), formatBytes(r.MovedBytes))
+	}
 	if r.SkippedObjects > 0 {
 		fmt.Fprintf(w, "\nSkipped %s that did not read back right. To see why: onefold check --read-data\n", counted(r.SkippedObjects, "object"))
 	}

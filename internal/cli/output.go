@@ -74,11 +74,14 @@ func terminalWidth(w io.Writer) int {
 type progress struct {
 	mu    sync.Mutex
 	out   io.Writer
+	began time.Time
 	drawn time.Time
 	phase string
 }
 
-func newProgress(cmd *cobra.Command) *progress { return &progress{out: cmd.ErrOrStderr()} }
+func newProgress(cmd *cobra.Command) *progress {
+	return &progress{out: cmd.ErrOrStderr(), began: time.Now()}
+}
 
 // set shows a count of things. A total of 0 is unknown.
 func (p *progress) set(phase string, done, total int64) { p.draw(phase, done, total, humanize.Comma) }
@@ -98,13 +101,14 @@ func (p *progress) draw(phase string, done, total int64, format func(int64) stri
 		return
 	}
 	line := phase
-	if total > 0 {
+	if total > 1 {
 		const cells = 24
 		share := min(max(float64(done)/float64(total), 0), 1)
 		line += fmt.Sprintf(" [%-*s] %3.0f%%  %s of %s", cells, strings.Repeat("=", int(share*cells)), share*100, format(done), format(total))
 	} else if done > 0 {
 		line += "  " + format(done)
 	}
+	line += "  " + time.Since(p.began).Round(time.Second).String()
 	fmt.Fprintf(p.out, "\r%.*s\x1b[K", width-1, line)
 }
 

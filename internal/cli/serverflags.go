@@ -72,8 +72,8 @@ func newLogger(w io.Writer, levelName, format string) (*slog.Logger, error) {
 }
 
 func addIdentityFlags(cmd *cobra.Command) func() (identity.Options, error) {
-	chunker := cmd.Flags().String("chunker", "", fmt.Sprintf("`NAME` of the way to cut data, gear or rabin; fixed when the store is made (default %s)", chunk.DefaultAlgorithm))
-	key := cmd.Flags().String("encryption-key-file", "", "`FILE` of 64 hex digits to encrypt the store with; only a new store can start to")
+	chunker := cmd.Flags().String("chunker", "", fmt.Sprintf("cut data by the chunker `NAME`, gear or rabin; fixed when the store is made (default %s)", chunk.DefaultAlgorithm))
+	key := cmd.Flags().String("encryption-key-file", "", "`FILE` of 64 hex digits to encrypt the store with, from its first start on")
 	previous := cmd.Flags().String("previous-encryption-key-file", "", "the store's key `FILE` until now, to change it to --encryption-key-file")
 	return func() (opts identity.Options, err error) {
 		if *chunker != "" {
@@ -106,7 +106,7 @@ func addFrontFlags(cmd *cobra.Command) func() (server.FrontOptions, error) {
 
 	jobs := &opts.Jobs
 	durationVar(flags, &jobs.Collect, "gc-interval", time.Hour, "time between collections; 0 turns them off")
-	durationVar(flags, &jobs.Snapshot, "snapshot-interval", 15*time.Minute, "time between metadata snapshots in the volume; 0 leaves only those of collections")
+	durationVar(flags, &jobs.Snapshot, "snapshot-interval", 15*time.Minute, "time between metadata snapshots in the volume; with 0 only collections save one")
 	durationVar(flags, &jobs.Scrub, "scrub-interval", 14*day, "time between scrubs, which read and repair all data; 0 turns them off")
 	durationVar(flags, &jobs.Lifecycle, "lifecycle-interval", time.Hour, "time between runs of the lifecycle rules; 0 turns them off")
 	durationVar(flags, &jobs.Optimize, "optimize-interval", 15*time.Minute, "time between runs of reverse and off-line dedup; 0 turns them off")

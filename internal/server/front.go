@@ -6,6 +6,7 @@ import (
 
 	"github.com/onefold-s3/onefold/gateway"
 	"github.com/onefold-s3/onefold/internal/admin"
+	"github.com/onefold-s3/onefold/internal/console"
 	"github.com/onefold-s3/onefold/internal/content"
 	"github.com/onefold-s3/onefold/internal/identity"
 	"github.com/onefold-s3/onefold/internal/jobs"
@@ -13,6 +14,7 @@ import (
 	"github.com/onefold-s3/onefold/internal/lease"
 	"github.com/onefold-s3/onefold/internal/node"
 	"github.com/onefold-s3/onefold/internal/objects"
+	"github.com/onefold-s3/onefold/internal/overview"
 	"github.com/onefold-s3/onefold/internal/volume"
 	"github.com/onefold-s3/onefold/metadata"
 	"github.com/onefold-s3/onefold/router"
@@ -98,6 +100,7 @@ func (f *front) start(ctx context.Context) {
 	p := f.process
 	f.startSnapshots(ctx)
 	p.routes.Handle(admin.Path, p.guard(f.api))
+	f.startConsole(ctx)
 	p.serve(p.httpServer(p.guard(gateway.New(gateway.Options{
 		Objects: f.objects, RootAccessKey: f.opts.Root.Access, RootSecretKey: f.opts.Root.Secret, Domains: f.opts.Domains,
 		MaxUploads: f.opts.MaxUploads, IdleTimeout: f.opts.IdleTimeout, Logger: p.logger, Observe: p.telemetry.Observe,
@@ -108,4 +111,17 @@ func (f *front) start(ctx context.Context) {
 		return err
 	})
 	p.logger.Info("ready", "s3", f.port.url, "admin", p.adminURL, "cluster", f.identity.ClusterID, "encrypted", f.identity.Keys.Encrypted())
+}
+
+// startConsole also adds the store's sizes to the metrics, which share its source.
+func (f *front) startConsole(ctx context.Context) {
+	p := f.process
+	source := overview.New(overview.Options{Metadata: f.meta, Cluster: f.cluster, Jobs: f.runner, Disks: f.disks, Logger: p.logger})
+	p.background(ctx, source.Run)
+	p.telemetry.WatchStore(source)
+	pages := p.guard(console.New(console.Options{
+		Overview: source, Metadata: f.meta, AccessKey: f.opts.Root.Access, SecretKey: f.opts.Root.Secret, Logger: p.logger,
+	}))
+	p.routes.Handle("/{$}", pages)
+	p.routes.Handle("/console/", pages)
 }

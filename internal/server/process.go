@@ -14,6 +14,7 @@ import (
 	"net/http"
 	"net/http/pprof"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -145,8 +146,10 @@ func (p *process) serveAdmin(w http.ResponseWriter, r *http.Request) {
 		p.routes.ServeHTTP(w, r)
 	case p.ready.Load() == nil:
 		admin.Refuse(w, http.StatusServiceUnavailable, "the server is still starting; try again in a moment")
-	default:
+	case strings.HasPrefix(r.URL.Path, admin.Path):
 		admin.Refuse(w, http.StatusNotFound, "this is the admin port of a storage node; set ONEFOLD_ADMIN_URL to a gateway's")
+	default:
+		admin.Refuse(w, http.StatusNotFound, "there is no such page; this is the admin port, and S3 is at the --listen address")
 	}
 }
 

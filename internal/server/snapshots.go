@@ -57,7 +57,7 @@ func (f *front) snapshotNow(ctx context.Context) {
 // startSnapshots sees to it that the volume holds the store's wrapped key from
 // the first moment, and the last writes after a clean stop.
 func (f *front) startSnapshots(ctx context.Context) {
-	if f.snapshotAtStop {
+	if f.snapshotAtStop && f.opts.Jobs.Snapshot > 0 {
 		f.process.onClose(func() error {
 			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastSnapshotTimeout)
 			defer cancel()

@@ -105,6 +105,8 @@ func TestVersionAndCompletion(t *testing.T) {
 	t.Parallel()
 	expectText(t, onefold(t, nil, "version").Stdout, "onefold 0.")
 	expectText(t, onefold(t, []string{"ONEFOLD_JSON=yes"}, "version").Stdout, `"version":`)
+	expectText(t, onefold(t, nil, "--json", "version").Stdout, `"version":`)
+	expectText(t, onefold(t, []string{"ONEFOLD_VERSION=9"}, "--version").Stdout, "onefold 0.")
 	for _, shell := range []string{"bash", "zsh", "fish"} {
 		expectText(t, onefold(t, nil, "completion", shell).Stdout, "__onefold_")
 	}
@@ -113,7 +115,7 @@ func TestVersionAndCompletion(t *testing.T) {
 func TestAdminPortNeedsTheRootKeys(t *testing.T) {
 	t.Parallel()
 	server := harness.Serve(t, harness.Options{})
-	for path, want := range map[string]int{"/healthz": 200, "/readyz": 200, "/metrics": 200} {
+	for path, want := range map[string]int{"/healthz": 200, "/readyz": 200, "/metrics": 200, "/": 200, "/debug/pprof/": 404} {
 		if got := status(t, http.MethodGet, server.AdminURL+path); got != want {
 			t.Errorf("%s: status %d, want %d", path, got, want)
 		}
