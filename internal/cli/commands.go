@@ -6,6 +6,8 @@ import "github.com/spf13/cobra"
 func addCommands(root *cobra.Command) {
 	addGroup(root, "Servers",
 		newServeCommand(),
+		newGatewayCommand(),
+		newNodeCommand(),
 	)
 
 	addGroup(root, "Admin commands",
@@ -13,6 +15,7 @@ func addCommands(root *cobra.Command) {
 		newGCCommand(),
 		newCheckCommand(),
 		newOptimizeCommand(),
+		newRebalanceCommand(),
 		newLifecycleCommand(),
 		newJobsCommand(),
 		newUserCommand(),

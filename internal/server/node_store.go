@@ -1,0 +1,89 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"os"
+
+	"github.com/onefold-s3/onefold/chunkstore"
+	"github.com/onefold-s3/onefold/internal/cluster/host"
+	"github.com/onefold-s3/onefold/internal/kv/badgerkv"
+	"github.com/onefold-s3/onefold/internal/node"
+)
+
+// standInsFolder holds the temporary indexes of stand-ins.
+const standInsFolder = "stand-ins"
+
+// scope returns a part of the process that can be closed before the rest.
+func (p *process) scope() *process {
+	return &process{logger: p.logger, failed: p.failed, stopCalls: func() {}}
+}
+
+// scopedBack is a chunk store that closes all that was opened for it.
+type scopedBack struct {
+	*back
+	scope *process
+}
+
+func (b scopedBack) Close() error { return b.scope.close() }
+
+func (n *nodeProcess) openStore(ctx context.Context, opts host.StoreOptions) (_ host.Store, err error) {
+	scope, folder := n.scope(), n.folder
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, scope.close())
+		}
+	}()
+	store := chunkstore.Options{
+		Volume: opts.Volume, Cipher: n.identity.Keys.Containers, Generation: opts.Generation, TableVersion: opts.TableVersion,
+		CacheBytes: n.opts.Back.CacheBytes, MemoryIndex: n.opts.Back.MemoryIndex,
+	}
+	switch {
+	case opts.StandIn:
+		// A stand-in looks up no fingerprints, so it need not index them.
+		store.ReadOnly, store.MemoryIndex, store.CacheBytes = true, 1024, store.CacheBytes/2
+		folder, err = scope.temporaryFolder(n.folder.path(standInsFolder))
+	case opts.StaleIndex:
+		err = folder.discard(indexFolder)
+	}
+	if err != nil {
+		return nil, err
+	}
+	b, err := scope.tryBack(ctx, folder, store)
+	if errors.Is(err, badgerkv.ErrCorrupt) || errors.Is(err, chunkstore.ErrIndexDamaged) {
+		n.logger.Warn("rebuilding the index from the containers", "cause", err)
+		if err = folder.discard(indexFolder); err == nil {
+			b, err = scope.tryBack(ctx, folder, store)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	scope.onClose(b.index.Close)
+	scope.onClose(func() error {
+		if err := b.Close(); err != nil {
+			n.logger.Warn("the index is behind the containers, and catches up at the next start", "error", err)
+		}
+		return nil
+	})
+	return scopedBack{back: b, scope: scope}, nil
+}
+
+func (p *process) temporaryFolder(parent string) (dataFolder, error) {
+	if err := os.MkdirAll(parent, 0o700); err != nil {
+		return "", err
+	}
+	dir, err := os.MkdirTemp(parent, "")
+	if err == nil {
+		p.onClose(func() error { return os.RemoveAll(dir) })
+	}
+	return dataFolder(dir), err
+}
+
+// watched gives telemetry the statistics of whichever store the host has open.
+type watched struct {
+	node.Data
+	host *host.Host
+}
+
+func (w watched) Stats(ctx context.Context) (node.Stats, error) { return w.host.Stats(ctx) }
