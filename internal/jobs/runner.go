@@ -67,6 +67,19 @@ func (r *Runner) Do(ctx context.Context, name string, fn Func) error {
 	return r.run(ctx, name, holder, fn)
 }
 
+// DoInBackground is Do for a job that nobody waits for. It gives way to Do, and
+// that is no error.
+func (r *Runner) DoInBackground(ctx context.Context, name string, fn Func) error {
+	holder, err := r.acquire(ctx, name, true)
+	if err == nil {
+		err = r.run(ctx, name, holder, fn)
+	}
+	if errors.Is(err, errPreempted) {
+		return nil
+	}
+	return err
+}
+
 // Every runs a job whenever its last run in the cluster ended an interval ago,
 // until the context ends. A job that has never run is first due an interval
 // after the cluster first scheduled it.
