@@ -66,6 +66,11 @@ func (s *Store) sweep(ctx context.Context, c *collection, opts node.SweepOptions
 	if report.Withheld = c.floor > 0; report.Withheld {
 		s.log.Warn("a record is lost, so collection keeps all older data: run onefold check, then upload or delete the objects that it names")
 	}
+	// With a live record missing from the index, a container that looks empty
+	// may only be missing from it too.
+	if c.floor == c.horizon {
+		return report, nil
+	}
 	var unsecured tails
 	if !opts.DryRun {
 		if unsecured, err = s.retryTails(ctx); err != nil {

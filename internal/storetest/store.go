@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/onefold-s3/onefold/chunkstore"
 	"github.com/onefold-s3/onefold/internal/content"
@@ -48,20 +49,48 @@ type Store struct {
 	Options
 	DB    *memkv.Store
 	Disks []*Disk
+	// Volume is that of the first node.
+	Volume *faulty.Volume
 
-	Meta    *metadata.Store
-	Nodes   []*chunkstore.Store
-	Cluster *Cluster
-	Lease   *lease.Keeper
-	Content *content.Store
-	Objects *objects.Service
+	Metadata *metadata.Store
+	Nodes    []*chunkstore.Store
+	Cluster  *Cluster
+	Lease    *lease.Keeper
+	Content  *content.Store
+	Objects  *objects.Service
 
 	t          testing.TB
 	generation uint64
+	// clock, unless it is zero, replaces the time of day.
+	clock atomic.Int64
 }
 
-// New starts an empty store, which stops with the test.
-func New(t testing.TB, opts Options) *Store {
+// New starts one plain node whose clock stands at noon UTC on 1 January 2030.
+// The test ends with the checker that operators get.
+func New(t testing.TB) *Store {
+	t.Helper()
+	s := Open(t, Options{CacheBytes: 8 << 20})
+	s.clock.Store(time.Date(2030, 1, 1, 12, 0, 0, 0, time.UTC).UnixNano())
+	t.Cleanup(func() {
+		s.Volume.Heal()
+		s.ExpectClean()
+	})
+	return s
+}
+
+// Now reads the store's clock.
+func (s *Store) Now() time.Time {
+	if now := s.clock.Load(); now != 0 {
+		return time.Unix(0, now).UTC()
+	}
+	return time.Now()
+}
+
+// Advance moves on the clock of a store from New.
+func (s *Store) Advance(d time.Duration) { s.clock.Add(int64(d)) }
+
+// Open starts an empty store, which stops with the test.
+func Open(t testing.TB, opts Options) *Store {
 	t.Helper()
 	if opts.CacheBytes == 0 {
 		opts.CacheBytes = 4 << 20
@@ -98,7 +127,7 @@ func (s *Store) Start() (err error) {
 		}
 	}()
 	ctx := context.Background()
-	s.generation++
+	s.generation, s.Volume = s.generation+1, s.Disks[0].Volume
 	layout := &node.Layout{Version: 1, Voting: s.Voting, Bins: make([]node.Bin, node.Bins)}
 	for i, disk := range s.Disks {
 		n, err := chunkstore.Open(ctx, chunkstore.Options{
@@ -116,12 +145,12 @@ func (s *Store) Start() (err error) {
 	}
 	s.Cluster = &Cluster{}
 	s.Cluster.Set(layout)
-	s.Meta = metadata.New(wrap[kv.Store](s.WrapKV, s.DB))
-	if s.Lease, err = lease.Start(ctx, s.Meta, lease.Options{Sole: true}); err != nil {
+	s.Metadata = metadata.New(wrap[kv.Store](s.WrapKV, s.DB))
+	if s.Lease, err = lease.Start(ctx, s.Metadata, lease.Options{Sole: true}); err != nil {
 		return err
 	}
-	s.Content = content.New(content.Options{Metadata: s.Meta, Lease: s.Lease, Router: router.New(router.Options{Cluster: s.Cluster})})
-	s.Objects = objects.New(objects.Options{Metadata: s.Meta, Content: s.Content})
+	s.Content = content.New(content.Options{Metadata: s.Metadata, Lease: s.Lease, Router: router.New(router.Options{Cluster: s.Cluster})})
+	s.Objects = objects.New(objects.Options{Metadata: s.Metadata, Content: s.Content, Now: s.Now, Encrypted: true})
 	return nil
 }
 

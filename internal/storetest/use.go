@@ -78,7 +78,7 @@ func (s *Store) Delete(b *record.Bucket, key, version string) {
 
 // CollectOptions describes a collection that frees everything.
 func (s *Store) CollectOptions() collect.Options {
-	return collect.Options{Metadata: s.Meta, Content: s.Content, Cluster: s.Cluster}
+	return collect.Options{Metadata: s.Metadata, Content: s.Content, Cluster: s.Cluster}
 }
 
 // Collect frees all garbage.
@@ -91,7 +91,7 @@ func (s *Store) Collect() collect.Report {
 
 // OptimizeOptions describes a run over all data, however new.
 func (s *Store) OptimizeOptions() optimize.Options {
-	return optimize.Options{Metadata: s.Meta, Content: s.Content, Cluster: s.Cluster}
+	return optimize.Options{Metadata: s.Metadata, Content: s.Content, Cluster: s.Cluster}
 }
 
 // Optimize runs the passes over all data, however new.
@@ -105,7 +105,7 @@ func (s *Store) Optimize() optimize.Report {
 // Check reads and verifies everything.
 func (s *Store) Check(repair bool) check.Report {
 	s.t.Helper()
-	report, err := check.Run(context.Background(), check.Options{Metadata: s.Meta, Content: s.Content, Cluster: s.Cluster, ReadData: true, Repair: repair}, nil)
+	report, err := check.Run(context.Background(), check.Options{Metadata: s.Metadata, Content: s.Content, Cluster: s.Cluster, ReadData: true, Repair: repair}, nil)
 	s.Must(err)
 	return report
 }

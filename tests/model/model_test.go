@@ -71,7 +71,7 @@ func newWorld(t *testing.T, seed uint64, broken sabotage) *world {
 	if seed%7 == 6 {
 		opts.MemoryIndex = 64
 	}
-	w.Store = storetest.New(t, opts)
+	w.Store = storetest.Open(t, opts)
 	for _, disk := range w.Disks {
 		disk.Volume.SetPadding([]int64{1, 2048}[w.rng.IntN(2)])
 	}
