@@ -8,7 +8,7 @@ import (
 )
 
 // maxRounds bounds the rounds of one rebalance.
-const maxRounds = 8
+const maxRounds = 6
 
 // need says that a bin's records need an item. An item's needs form a list,
 // from the newest to the oldest; index 0 ends it.
@@ -77,11 +77,9 @@ func (c *cluster) put(t trace) {
 }
 
 func (c *cluster) choose(t trace) (bin uint16) {
-	switch {
-	case len(c.view.Nodes) == 1:
-	case c.voting:
+	if c.voting && len(c.view.Nodes) > 1 {
 		bin, _ = c.view.ByVote(t.feature, len(t.sample), c.votes(t.sample))
-	default:
+	} else {
 		bin, _ = c.view.ByHash(t.feature)
 	}
 	return bin

@@ -1,14 +1,24 @@
 package placement
 
 import (
+	"cmp"
 	"math"
+	"slices"
 
 	"github.com/onefold-s3/onefold/internal/node"
 )
 
-// minSurplus is the excess over its share that a node may always keep, so that
-// a nearly empty cluster does not migrate after every write.
-const minSurplus = 1 << 20
+const (
+	// minFullness is how far below the mean a node may be before it is given
+	// bins. One node added to many raises nobody's skew above MaxSkew.
+	minFullness = 0.8
+	// levelSkew is where migration stops: far enough below MaxSkew that the next
+	// writes do not start it again.
+	levelSkew = 1.01
+	// minSurplus is the distance from its share that a node may always keep, so
+	// that a nearly empty cluster does not migrate after every write.
+	minSurplus = 256 << 10
+)
 
 // Move hands one bin to another node.
 type Move struct {
@@ -16,9 +26,10 @@ type Move struct {
 	From, To int
 }
 
-// Plan returns one round of moves. They drain the leaving nodes, bring nodes
-// above MaxSkew down to the mean, and spread empty bins by capacity. Only open
-// nodes take bins, and only open or leaving ones give them. No bin moves twice.
+// Plan returns one round of moves. They drain the leaving nodes, level the
+// others if one is above MaxSkew or far below the mean, and spread empty bins by
+// capacity. Only open nodes take bins, and only open or leaving ones give them.
+// No bin moves twice.
 //
 // usage and leaving are indexed like view.Nodes and may be shorter. Sizes after
 // a move are estimates: measure again and repeat until no move is left.
@@ -28,7 +39,9 @@ func Plan(view View, usage [][]node.BinUsage, leaving []bool) []Move {
 		return nil
 	}
 	p.drain()
-	p.level()
+	if p.uneven() {
+		p.level()
+	}
 	p.spreadEmpty()
 	return p.moves
 }
@@ -42,15 +55,18 @@ type planner struct {
 	// stored and owned are each node's bytes and number of bins.
 	stored []float64
 	owned  []int
-	bins   []plannedBin
-	moves  []Move
+	// shared sums, over each node's bins, the bytes that other bins need too.
+	// given is the part of it that has moved.
+	shared, given []float64
+	bins          []plannedBin
+	moves         []Move
 }
 
 type plannedBin struct {
 	owner int
-	// copied is what a move adds to the taker, freed what it takes off the giver.
-	copied, freed float64
-	empty, moved  bool
+	// Of the bin's bytes, no other bin on its node needs the exclusive ones.
+	bytes, exclusive float64
+	empty, moved     bool
 }
 
 func newPlanner(view *View, usage [][]node.BinUsage, leaving []bool) *planner {
@@ -59,6 +75,8 @@ func newPlanner(view *View, usage [][]node.BinUsage, leaving []bool) *planner {
 		leaving: make([]bool, nodes),
 		stored:  make([]float64, nodes),
 		owned:   make([]int, nodes),
+		shared:  make([]float64, nodes),
+		given:   make([]float64, nodes),
 		bins:    make([]plannedBin, len(view.Owners)),
 	}
 	copy(p.leaving, leaving)
@@ -85,20 +103,28 @@ func (p *planner) measure(view *View, owner int, usage []node.BinUsage) {
 	for _, u := range usage {
 		if view.owns(owner, u.Bin) {
 			bin := &p.bins[u.Bin]
-			bin.copied, bin.freed, bin.empty = float64(u.Bytes), float64(u.ExclusiveBytes), false
-			exclusive += bin.freed
-			shared += bin.copied - bin.freed
+			bin.bytes, bin.exclusive, bin.empty = float64(u.Bytes), float64(u.ExclusiveBytes), false
+			exclusive += bin.exclusive
+			shared += bin.bytes - bin.exclusive
 		}
 	}
+	p.shared[owner] = shared
 	// At least two bins count each shared byte.
 	p.stored[owner] = max(exclusive, min(exclusive+shared/2, float64(view.Nodes[owner].StoredBytes)))
+}
+
+// freed estimates what moving a bin takes off its node: its own bytes, and the
+// shared ones whose other bins have gone before it.
+func (p *planner) freed(b *plannedBin) float64 {
+	return b.exclusive + (b.bytes-b.exclusive)*p.given[b.owner]/max(p.shared[b.owner], 1)
 }
 
 func (p *planner) move(bin, to int) {
 	b := &p.bins[bin]
 	p.moves = append(p.moves, Move{Bin: uint16(bin), From: b.owner, To: to})
-	p.stored[b.owner] -= b.freed
-	p.stored[to] += b.copied
+	p.stored[b.owner] -= p.freed(b)
+	p.given[b.owner] += b.bytes - b.exclusive
+	p.stored[to] += b.bytes
 	p.owned[b.owner]--
 	p.owned[to]++
 	b.owner, b.moved = to, true
@@ -115,7 +141,8 @@ func (p *planner) least(score func(node int) float64) int {
 	return best
 }
 
-// level of a node is the size of a cluster in which all were as full as it.
+// levelWith returns the size of a cluster whose nodes were all as full as this
+// one would be with extra bytes.
 func (p *planner) levelWith(node int, extra float64) float64 {
 	return (p.stored[node] + extra) / p.shares[node]
 }
@@ -131,36 +158,59 @@ func (p *planner) drain() {
 		case b.empty:
 			p.move(bin, p.fewestBins())
 		default:
-			p.move(bin, p.least(func(i int) float64 { return p.levelWith(i, b.copied) }))
+			p.move(bin, p.least(func(i int) float64 { return p.levelWith(i, b.bytes) }))
 		}
 	}
 }
 
-func (p *planner) level() {
-	for {
-		var mean float64
-		for _, i := range p.takers {
-			mean += p.stored[i]
-		}
-		from := p.least(func(i int) float64 { return -p.levelWith(i, 0) })
-		to := p.least(func(i int) float64 { return p.levelWith(i, 0) })
-		if p.levelWith(from, 0) <= mean*MaxSkew || p.levelWith(from, -minSurplus) <= mean {
-			return
-		}
-		best, bestScore := -1, 0.0
-		for bin, b := range p.bins {
-			if b.owner != from || b.moved || b.freed == 0 || p.levelWith(to, b.copied) >= p.levelWith(from, -b.freed/2) {
-				continue
-			}
-			if score := b.freed / b.copied; score > bestScore {
-				best, bestScore = bin, score
-			}
-		}
-		if best < 0 {
-			return
-		}
-		p.move(best, to)
+func (p *planner) total() (bytes float64) {
+	for _, i := range p.takers {
+		bytes += p.stored[i]
 	}
+	return bytes
+}
+
+func (p *planner) uneven() bool {
+	total := p.total()
+	return slices.ContainsFunc(p.takers, func(i int) bool {
+		fair := total * p.shares[i]
+		return p.stored[i] > max(fair*MaxSkew, fair+minSurplus) || p.stored[i] < min(fair*minFullness, fair-minSurplus)
+	})
+}
+
+// level moves bins from the fullest node to the emptiest until both are near
+// the mean, or no bin is small enough to help.
+func (p *planner) level() {
+	givers := slices.Clone(p.takers)
+	for len(givers) > 0 {
+		from := slices.MaxFunc(givers, func(a, b int) int { return cmp.Compare(p.levelWith(a, 0), p.levelWith(b, 0)) })
+		to := p.least(func(i int) float64 { return p.levelWith(i, 0) })
+		total := p.total()
+		if p.levelWith(from, 0) <= total || p.levelWith(from, 0) <= total*levelSkew && p.levelWith(to, 0)*MaxSkew >= total {
+			return
+		}
+		if bin := p.cheapest(from, to); bin >= 0 {
+			p.move(bin, to)
+		} else {
+			givers = slices.DeleteFunc(givers, func(i int) bool { return i == from })
+		}
+	}
+}
+
+// cheapest returns the bin that frees most for each byte copied, or -1. It
+// leaves out those that would only trade the two nodes' places.
+func (p *planner) cheapest(from, to int) int {
+	best, bestYield := -1, -1.0
+	for bin := range p.bins {
+		b := &p.bins[bin]
+		if b.owner != from || b.moved || b.bytes == 0 || p.levelWith(to, b.bytes) >= p.levelWith(from, -p.freed(b)/2) {
+			continue
+		}
+		if yield := b.exclusive / b.bytes; yield > bestYield {
+			best, bestYield = bin, yield
+		}
+	}
+	return best
 }
 
 // spreadEmpty evens out the numbers of bins with moves that copy nothing.

@@ -1,6 +1,9 @@
 package placement
 
 import (
+	"cmp"
+	"encoding/binary"
+	"math/rand/v2"
 	"slices"
 
 	"github.com/onefold-s3/onefold/internal/chunk"
@@ -15,20 +18,31 @@ const (
 	// voteThreshold is how many times its even share of the sample a node must
 	// hold to win.
 	voteThreshold = 1.5
+	// choices is how many nodes are compared for data that no node wins.
+	choices = 4
 )
 
-// Sample returns the fingerprints that nodes vote on: one chunk in eight,
-// chosen by content, and more of a short super-chunk.
+// Sample returns the fingerprints that nodes vote on: one chunk in eight, and
+// more of a short super-chunk. They are chosen by content, with odds by size,
+// so that the share of matches estimates the share of bytes.
 func Sample(s *chunk.Super) []chunk.Fingerprint {
-	var all []chunk.Fingerprint
+	type ticket struct {
+		rank        uint64
+		fingerprint *chunk.Fingerprint
+	}
+	tickets := make([]ticket, 0, len(s.Pieces))
 	for i := range s.Pieces {
 		if p := &s.Pieces[i]; p.Kind == chunk.Data && p.Fingerprint != (chunk.Fingerprint{}) {
-			all = append(all, p.Fingerprint)
+			tickets = append(tickets, ticket{binary.BigEndian.Uint64(p.Fingerprint[:]) / uint64(max(p.Length, 1)), &p.Fingerprint})
 		}
 	}
-	slices.SortFunc(all, func(a, b chunk.Fingerprint) int { return slices.Compare(a[:], b[:]) })
-	all = slices.Compact(all)
-	return all[:min(len(all), max(minSample, len(all)/sampleRate))]
+	slices.SortFunc(tickets, func(a, b ticket) int { return cmp.Compare(a.rank, b.rank) })
+	tickets = slices.CompactFunc(tickets, func(a, b ticket) bool { return *a.fingerprint == *b.fingerprint })
+	sample := make([]chunk.Fingerprint, min(len(tickets), max(minSample, len(tickets)/sampleRate)))
+	for i := range sample {
+		sample[i] = *tickets[i].fingerprint
+	}
+	return sample
 }
 
 // ByHash returns the feature's own bin or, if its owner is closed, the next bin
@@ -44,8 +58,8 @@ func (v *View) ByHash(feature uint64) (bin uint16, ok bool) {
 }
 
 // ByVote returns a bin of the node that holds most of a sample of the given
-// size. Without a winner it routes by hash, but around overfull nodes. Votes
-// are indexed like v.Nodes. It fails if no open node owns a bin.
+// size. Without a winner it takes a node with room, chosen by the feature.
+// Votes are indexed like v.Nodes. It fails if no open node owns a bin.
 func (v *View) ByVote(feature uint64, sampled int, votes []node.Vote) (bin uint16, ok bool) {
 	home, ok := v.ByHash(feature)
 	if !ok {
@@ -57,10 +71,7 @@ func (v *View) ByVote(feature uint64, sampled int, votes []node.Vote) (bin uint1
 	}
 	target := b.winner(sampled, votes)
 	if target < 0 {
-		target = v.Owners[home]
-		if b.fullness[target] > MaxSkew {
-			target = b.emptiest()
-		}
+		target = b.roomy(v.Owners[home], feature)
 	}
 	switch {
 	case target < len(votes) && votes[target].Matches > 0 && v.owns(target, votes[target].Bin):
@@ -107,11 +118,23 @@ func (b *ballot) winner(sampled int, votes []node.Vote) int {
 	return winner
 }
 
-func (b *ballot) emptiest() int {
-	best := -1
-	for i, fullness := range b.fullness {
-		if b.eligible(i) && (best < 0 || fullness < b.fullness[best]) {
+// roomy returns the emptiest of home and a few other nodes or, if even that is
+// overfull, of all. Always taking the emptiest of all would send every upload
+// to one node for as long as the figures lag.
+func (b *ballot) roomy(home int, feature uint64) int {
+	best := home
+	consider := func(i int) {
+		if b.eligible(i) && b.fullness[i] < b.fullness[best] {
 			best = i
+		}
+	}
+	draws := rand.NewPCG(feature, 0)
+	for range choices - 1 {
+		consider(int(draws.Uint64() % uint64(len(b.Nodes))))
+	}
+	if b.fullness[best] > MaxSkew {
+		for i := range b.Nodes {
+			consider(i)
 		}
 	}
 	return best
