@@ -53,7 +53,7 @@ func (f *front) startJobs(ctx context.Context) {
 	if o.Collect > 0 {
 		f.whenever(ctx, jobs.Collect, spaceEvery, f.shortOfSpace, logged(f, jobs.Collect, f.collect, collect.Options{MaxWaste: tightWaste}))
 	}
-	if o.Repair > 0 {
+	if o.Repair > 0 && f.disks != nil {
 		f.whenever(ctx, repairJob, o.Repair, f.shortOfParity(), logged(f, repairJob, f.checkAndAlert, check.Options{Repair: true, BytesPerSecond: repairHaste * o.BytesPerSecond}))
 	}
 }
@@ -145,10 +145,10 @@ func (f *front) shortOfSpace(ctx context.Context) bool {
 	})
 }
 
-// shortOfParity returns the test for whether a repair has work to do. Disks get
-// one after each start in any case, since the last may have been cut short.
+// shortOfParity returns the test for whether a repair of the disks has work to
+// do. They get one after each start, since the last may have been cut short.
 func (f *front) shortOfParity() func(context.Context) bool {
-	first, pending := time.Now().Add(quietStart), f.disks != nil
+	first, pending := time.Now().Add(quietStart), true
 	if f.disksChanged {
 		first = time.Time{}
 	}
@@ -157,7 +157,7 @@ func (f *front) shortOfParity() func(context.Context) bool {
 			pending = false
 			return true
 		}
-		if f.disks != nil && slices.ContainsFunc(f.disks.Members(ctx), func(m volume.Member) bool { return !m.Up }) {
+		if slices.ContainsFunc(f.disks.Members(ctx), func(m volume.Member) bool { return !m.Up }) {
 			return true
 		}
 		return f.anyNode(ctx, func(s node.Stats) bool { return s.DegradedContainers > 0 })

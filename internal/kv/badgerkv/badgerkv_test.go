@@ -247,3 +247,19 @@ func BenchmarkConcurrentCommits(b *testing.B) {
 		}
 	})
 }
+
+// BenchmarkOpenAfterCrash opens a million entries, the last of them in the log.
+func BenchmarkOpenAfterCrash(b *testing.B) {
+	dir := b.TempDir()
+	s, all := open(b, dir, Options{}), entries(1_000_000)
+	must(b, s.Apply(b.Context(), all))
+	must(b, s.Close())
+	must(b, open(b, dir, Options{}).Apply(b.Context(), all[:50_000]))
+	for b.Loop() {
+		b.StopTimer()
+		crashed := b.TempDir()
+		must(b, os.CopyFS(crashed, os.DirFS(dir)))
+		b.StartTimer()
+		open(b, crashed, Options{})
+	}
+}
