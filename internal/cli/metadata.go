@@ -136,6 +136,11 @@ after the snapshot is lost. If it is interrupted, run it again.`,
 	cmd.Flags().BoolVar(&opts.Force, "force", false, "replace metadata that holds buckets or users")
 	addJSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if opts.PostgreSQL == "" {
+			if opts.PostgreSQL, err = secret("ONEFOLD_METADATA"); err != nil {
+				return err
+			}
+		}
 		if opts.PostgreSQL != "" && !pgkv.IsURL(opts.PostgreSQL) {
 			return usagef("--metadata must be a URL such as postgres://user@host/database")
 		}

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"os"
 	"slices"
 	"strings"
 	"time"
@@ -14,7 +15,6 @@ import (
 
 	"github.com/onefold-s3/onefold/auth"
 	"github.com/onefold-s3/onefold/internal/admin"
-	"github.com/onefold-s3/onefold/internal/keys"
 )
 
 func newUserCommand() *cobra.Command {
@@ -158,8 +158,8 @@ func newUserGrant() *cobra.Command {
 		Short: "Open a bucket or a prefix to a user",
 		Long: `Open a bucket or a prefix to a user, in place of an earlier grant on the same one.
 
-append-only may read and upload, and may delete nothing. An upload still replaces
-an object of the same key, unless the bucket has versioning. s3://* is every bucket.`,
+append-only may read and upload, and may delete nothing. It may write to a key that
+exists only if the bucket has versioning. s3://* is every bucket.`,
 		Example: `  onefold user grant auditor read-only s3://logs
   onefold user grant backup append-only s3://archive/nightly/`,
 		Args: arguments("NAME", "the level of access", "s3://BUCKET"),
@@ -201,18 +201,32 @@ func newUserPolicy() *cobra.Command {
 			case remove:
 				return usagef("give a FILE or --remove, not both")
 			}
-			text, err := keys.ReadText(args[1])
+			policy, err := readPolicy(args[1])
 			if err != nil {
 				return err
 			}
-			if _, err := auth.ParseUserPolicy([]byte(text)); err != nil {
-				return fmt.Errorf("%s: %w", args[1], err)
-			}
-			return askAndPrint(cmd, admin.SetPolicy, admin.UserPolicy{Name: args[0], Policy: text}, printUser)
+			return askAndPrint(cmd, admin.SetPolicy, admin.UserPolicy{Name: args[0], Policy: policy.String()}, printUser)
 		},
 	}
 	cmd.Flags().BoolVar(&remove, "remove", false, "remove the policy")
 	return adminCommand(cmd)
+}
+
+func readPolicy(path string) (*auth.Policy, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.LimitReader(file, auth.MaxPolicyBytes+1))
+	if err != nil {
+		return nil, err
+	}
+	policy, err := auth.ParseUserPolicy(text)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return policy, nil
 }
 
 func printPolicy(w io.Writer, user admin.User) {

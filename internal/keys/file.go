@@ -13,7 +13,7 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// maxFileBytes is far above any file that a person writes a secret or a policy in.
+// maxFileBytes is far above any file that a person writes a secret in.
 const maxFileBytes = 1 << 20
 
 // ReadText returns the text of a small file, however an editor or a shell saved
@@ -40,6 +40,9 @@ func ReadText(path string) (string, error) {
 		unmarked = textunicode.UTF16(textunicode.LittleEndian, textunicode.IgnoreBOM)
 	}
 	text, _, err := transform.Bytes(textunicode.BOMOverride(unmarked.NewDecoder()), data)
+	if bytes.ContainsRune(text, unicode.ReplacementChar) {
+		return "", fmt.Errorf("%s is not text in UTF-8 or UTF-16; save it as UTF-8", path)
+	}
 	return strings.TrimFunc(string(text), isBlank), err
 }
 
@@ -56,7 +59,7 @@ func ReadFile(path string) (*Master, error) {
 	const remedy = "it must hold 64 hex digits, as from: openssl rand -hex 32"
 	text, err := ReadText(path)
 	if err != nil {
-		return nil, fmt.Errorf("cannot read the encryption key file: %w", err)
+		return nil, fmt.Errorf("cannot read the encryption key file: %w; %s", err, remedy)
 	}
 	digits := strings.Join(strings.FieldsFunc(text, isBlank), "")
 	if strings.Trim(digits, "0123456789abcdefABCDEF") != "" {

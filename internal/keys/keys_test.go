@@ -42,6 +42,7 @@ func TestKeyFileSpellings(t *testing.T) {
 func TestBadKeyFilesSayWhyAndKeepTheSecret(t *testing.T) {
 	for content, want := range map[string]string{
 		"":                              "has 0 hex digits",
+		"\xe9" + digits:                 "not text in UTF-8",
 		digits[1:]:                      "has 63 hex digits",
 		digits + digits:                 "has 128 hex digits",
 		digits[:30] + "g" + digits[31:]: "not hex digits",

@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 
 	"github.com/gofrs/flock"
+
+	"github.com/onefold-s3/onefold/internal/cluster/host"
 )
 
 // What a data folder holds.
@@ -47,6 +49,16 @@ func (p *process) lockFolder(dir string) (folder dataFolder, err error) {
 	}
 	p.onClose(lock.Unlock)
 	return folder, nil
+}
+
+// checkSingle refuses the folder of a cluster's node. As a single machine it
+// would be collected by metadata that knows nothing of the cluster's objects.
+func (d dataFolder) checkSingle() error {
+	card, err := host.ReadCard(string(d))
+	if err == nil && card != nil {
+		err = fmt.Errorf("%s is the folder of a cluster's node; run onefold node on it, or choose another with --data", d)
+	}
+	return err
 }
 
 // sync makes the names in the folder durable, and the folder's own.

@@ -137,7 +137,7 @@ func (u *upkeep) rebalancing(progress *jobs.Progress, bytesPerSecond int64) reba
 	f := u.front
 	return rebalance.Options{
 		Cluster: u.cluster, BytesPerSecond: bytesPerSecond, Logger: f.process.logger,
-		Collect:      func(ctx context.Context) error {
+		Collect: func(ctx context.Context) error {
 			_, err := f.collect(ctx, collect.Options{MaxWaste: rebalanceWaste, BytesPerSecond: bytesPerSecond}, progress)
 			return err
 		},

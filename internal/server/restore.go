@@ -47,7 +47,10 @@ func RestoreMetadata(ctx context.Context, opts RestoreOptions) (_ Restored, err 
 	defer func() { err = errors.Join(err, p.close()) }()
 	var folder dataFolder
 	if opts.File == "" || opts.PostgreSQL == "" {
-		if folder, err = p.lockFolder(opts.Storage.Data); err != nil {
+		if folder, err = p.lockFolder(opts.Storage.Data); err == nil {
+			err = folder.checkSingle()
+		}
+		if err != nil {
 			return Restored{}, err
 		}
 	}

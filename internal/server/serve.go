@@ -32,6 +32,9 @@ func Serve(ctx context.Context, opts ServeOptions) (err error) {
 	outer := &process{stopCalls: func() {}}
 	defer func() { err = errors.Join(err, outer.close()) }()
 	data, err := outer.lockFolder(opts.Storage.Data)
+	if err == nil {
+		err = data.checkSingle()
+	}
 	if err != nil {
 		return err
 	}

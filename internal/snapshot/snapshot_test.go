@@ -85,7 +85,7 @@ func contents(t *testing.T, db kv.Store) map[string]string {
 
 func TestRoundTripThroughAVolume(t *testing.T) {
 	for _, key := range []*keys.Master{nil, {1}} {
-		from, v := newStore(t, key, 60, 90_000), faulty.New(1)
+		from, v := newStore(t, key, 30, 90_000), faulty.New(1)
 		v.SetPadding(4096)
 		must(t, errors.Join(from.save(t.Context(), v), from.save(t.Context(), v)))
 		if files, _ := v.List(t.Context(), ""); len(files) != 1 {

@@ -16,6 +16,7 @@ import (
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
+	"github.com/onefold-s3/onefold/internal/cluster/host"
 	"github.com/onefold-s3/onefold/internal/testenv"
 	"github.com/onefold-s3/onefold/tests/harness"
 )
@@ -58,6 +59,11 @@ func TestStartUpErrors(t *testing.T) {
 	expectFailure(t, tryServe(t, t.TempDir(), "--tls-cert", file, "--tls-key", file), 1, "--tls-cert", "PEM")
 	expectFailure(t, tryServe(t, t.TempDir(), "--encryption-key-file", file), 1, "has 3 hex digits", "openssl rand")
 	expectFailure(t, onefold(t, nil, "metadata", "restore", "--data", server.Dir), 1, "in use by another onefold")
+
+	node := t.TempDir()
+	harness.Must(t, host.NewCard("cluster").Write(node))
+	expectFailure(t, tryServe(t, node), 1, "run onefold node")
+	expectFailure(t, onefold(t, nil, "metadata", "restore", "--data", node), 1, "run onefold node")
 }
 
 func TestMismatchedPartsAreRefusedAndLoseNothing(t *testing.T) {

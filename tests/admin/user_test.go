@@ -95,7 +95,7 @@ func TestGrantsAndPolicies(t *testing.T) {
 	file := harness.WriteFile(t, filepath.Join(t.TempDir(), "policy.json"), []byte("\xef\xbb\xbf"+policy+"\r\n"))
 	server.Admin(t, "user", "policy", "bob", file)
 	expect("---o")
-	for _, bad := range []string{"", strings.Replace(policy, "Effect", "Efect", 1)} {
+	for _, bad := range []string{"", strings.Replace(policy, "Effect", "Efect", 1), strings.Replace(policy, "out", "caf\xe9", 1)} {
 		harness.WriteFile(t, file, []byte(bad))
 		expectFailure(t, server.Try(t, "user", "policy", "bob", file), 1, "policy.json")
 	}
