@@ -173,29 +173,42 @@ func TestPrefetchWarmsTheFingerprintCache(t *testing.T) {
 	}
 }
 
-func TestMinRunTradesSpaceForReads(t *testing.T) {
-	base := storetest.Random(1, 4*mib)
-	edited := storetest.Edit(2, base, 120, 10)
-	measure := func(minRun int) (added int, readBytes int64) {
-		s := storetest.Open(t, storetest.Options{})
-		b := s.Bucket("data", false)
-		_, err := s.Objects.SetDedupPolicy(context.Background(), b.Name, objects.DedupChange{MinRun: &minRun})
-		s.Must(err)
-		b, err = s.Objects.Bucket(context.Background(), b.Name)
-		s.Must(err)
-		s.Put(b, "a", base)
-		added = growth(s, func() { s.Put(b, "b", edited) })
-		// A third copy finds long runs in the second, where the first has short ones.
-		if again := growth(s, func() { s.Put(b, "c", append([]byte("shifted"), edited...)) }); minRun > 1 && again > added {
-			t.Errorf("min-run %d: a third copy added %d bytes, the second %d", minRun, again, added)
+func TestMinRunSharesOnlyLongRunsOfAnyCopy(t *testing.T) {
+	s := storetest.Open(t, storetest.Options{})
+	const size = 1000
+	// put stores one chunk for each letter, and returns how many were new.
+	put := func(letters string, minRun int) int64 {
+		super := &chunk.Super{}
+		for i, letter := range letters {
+			super.Content = append(super.Content, storetest.Random(uint64(letter), size)...)
+			super.Pieces = append(super.Pieces, chunk.Piece{Offset: i * size, Length: size})
 		}
-		_, readBytes = s.ColdRead(b, "b", "", edited)
-		return added, readBytes
+		chunk.NewHasher([32]byte{}).Sum(super)
+		result, err := s.Nodes[0].Put(context.Background(), &node.PutRequest{Super: super, MinRun: minRun})
+		s.Must(err)
+		got := make([]byte, len(super.Content))
+		s.Must(s.Nodes[0].Read(context.Background(), &node.ReadRequest{Extents: []node.Extent{{Slice: node.Slice{Ref: node.Ref{ID: super.ID}, Length: len(got)}, Into: got}}}))
+		if !bytes.Equal(got, super.Content) {
+			t.Fatalf("%s reads back wrong", letters)
+		}
+		return result.NewBytes / size
 	}
-	added1, read1 := measure(1)
-	added8, read8 := measure(8)
-	if added8 <= added1 || added8 >= len(base) || read8 >= read1 {
-		t.Errorf("min-run 1 added %d and read %d bytes, min-run 8 added %d and read %d", added1, read1, added8, read8)
+	for _, step := range []struct {
+		letters string
+		minRun  int
+		fresh   int64
+	}{
+		{"abcdefgh", 1, 8},
+		{"ab1efg", 3, 3}, // a and b are stored again
+		{"ab12", 3, 1},   // the second copy of a starts the longer run
+		{"abcd3", 3, 1},  // and here the first does
+		{"gh", 3, 0},     // all of a short one lies together
+		{"hg", 3, 2},
+		{"dcba", 1, 0},
+	} {
+		if fresh := put(step.letters, step.minRun); fresh != step.fresh {
+			t.Errorf("%+v: %d chunks were new", step, fresh)
+		}
 	}
 }
 
