@@ -4,6 +4,8 @@ import (
 	"context"
 	"crypto/subtle"
 	"fmt"
+	"slices"
+	"strings"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
@@ -117,9 +119,7 @@ func (c *call) authorize() error {
 		a = c.access(c.object.Version)
 		a.Missing = a.Object == nil
 	case c.upload != nil:
-		// A policy that asks for tags saw them when the upload was created.
-		c.tags = c.upload.Draft.GetTags()
-		a = c.access(c.upload.Draft)
+		return c.authorizeUpload()
 	default:
 		a = c.access(nil)
 	}
@@ -127,6 +127,32 @@ func (c *call) authorize() error {
 		a.Bucket = &auth.Bucket{Name: c.target.Bucket}
 	}
 	return c.req.Authorize(a)
+}
+
+// authorizeUpload decides as if the request repeated what the upload was created
+// with. Clients send an ACL, tags or encryption only then, and a policy that
+// demands them must not refuse the parts.
+func (c *call) authorizeUpload() error {
+	draft, req := c.upload.Draft, *c.req
+	if len(draft.GetAsked()) > 0 {
+		req.Header = req.Header.Clone()
+		for _, h := range draft.Asked {
+			req.Header[h.Name] = []string{string(h.Value)}
+		}
+	}
+	c.tags = draft.GetTags()
+	return req.Authorize(c.access(draft))
+}
+
+// askedHeaders returns what authorizeUpload needs of a CreateMultipartUpload.
+func (c *call) askedHeaders() (asked []*record.Header) {
+	names := []string{"X-Amz-Acl", encryptionHeader, customerPrefix + "Algorithm", storageClassHeader, redirectHeader, lockModeHeader, retainUntilHeader, legalHoldHeader}
+	for name, values := range c.req.Header {
+		if slices.Contains(names, name) || strings.HasPrefix(name, "X-Amz-Grant-") {
+			asked = append(asked, &record.Header{Name: name, Value: []byte(strings.Join(values, ","))})
+		}
+	}
+	return asked
 }
 
 // may decides on a further action on a key of the call's bucket.

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"mime/multipart"
 	"net/http"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -234,5 +235,28 @@ func TestAChangedPolicyHoldsAtOnce(t *testing.T) {
 	for _, step := range [][2]string{{"Allow", "OK"}, {"Deny", "AccessDenied"}, {"Allow", "OK"}} {
 		s.ok("PUT /bkt?policy", `{"Statement":{"Effect":"`+step[0]+`","Principal":"*","Action":"s3:GetObject","Resource":"arn:aws:s3:::bkt/*"}}`)
 		s.expect(step[1], anonymous, "GET /bkt/k", "")
+	}
+}
+
+func TestPartsInheritWhatTheirUploadAskedFor(t *testing.T) {
+	s := newServer(t, Options{})
+	s.ok("PUT /bkt?policy", `{"Statement":{"Effect":"Deny","Principal":"*","Action":"s3:PutObject","Resource":"arn:aws:s3:::bkt/*",
+		"Condition":{"StringNotEquals":{"s3:x-amz-server-side-encryption":"AES256"}}}}`)
+	s.expect("AccessDenied", holder, "POST /bkt/k?uploads", "")
+	id := s.ok("POST /bkt/k?uploads", "", encryptionHeader+": AES256").element("UploadId")
+	s.ok("PUT /bkt/k?partNumber=1&uploadId="+id, "x")
+	s.ok("POST /bkt/k?uploadId="+id, onePartOfX)
+}
+
+func TestTheManualNamesEveryOperation(t *testing.T) {
+	manual, err := os.ReadFile("../docs/s3.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	words := strings.FieldsFunc(string(manual), func(r rune) bool { return r == ' ' || r == ',' })
+	for _, op := range operations() {
+		if !slices.Contains(words, op.name) {
+			t.Errorf("docs/s3.md does not name %s", op.name)
+		}
 	}
 }

@@ -79,7 +79,7 @@ func createBucket(c *call) error {
 		return err
 	}
 	existing, err := c.Objects.CreateBucket(c.ctx, b)
-	if errors.Is(err, objects.ErrExists) && existing.Owner == b.Owner {
+	if errors.Is(err, objects.ErrExists) && (existing.Owner == b.Owner || c.req.User.Root) {
 		err = checkRepeat(existing, b)
 	}
 	if err != nil {

@@ -38,6 +38,8 @@ type call struct {
 	retention *record.Retention
 	legalHold record.LegalHold
 
+	// buffered is the call's share of the gateway's memory for documents.
+	buffered  int64
 	errorCode string
 }
 
@@ -103,14 +105,15 @@ func (c *call) serve() (err error) {
 	if err != nil {
 		return err
 	}
+	defer func() { c.documents.Release(c.buffered) }()
+	if err := c.admit(); err != nil {
+		return err
+	}
 	if c.r.ContentLength != 0 {
 		if !c.uploads.TryAcquire(1) {
 			return errSlowDown
 		}
 		defer c.uploads.Release(1)
-	}
-	if err := c.admit(); err != nil {
-		return err
 	}
 	return c.op.handle(c)
 }

@@ -91,6 +91,9 @@ type deleteResultXML struct {
 }
 
 func deleteObjects(c *call) error {
+	if c.userName() == "" && c.bucket.Policy == "" && !c.rules.IsPublic() {
+		return c.may("s3:DeleteObject", "") // no key can pass, so do not wait for the list
+	}
 	document, err := readXML[deleteXML](c, maxListXML, "Delete")
 	if err != nil {
 		return err

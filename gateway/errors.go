@@ -54,7 +54,7 @@ func notImplemented(format string, args ...any) error {
 	return refusal(http.StatusNotImplemented, "NotImplemented", format, args...)
 }
 
-var errSlowDown = errors.New("too many uploads at once")
+var errSlowDown = errors.New("too many request bodies at once")
 
 // translate words any error as S3 would. A fault of the store is always a 5xx:
 // clients give up for good on most others.

@@ -46,7 +46,8 @@ type gateway struct {
 	Options
 	verifier *auth.Verifier
 	policies *policyCache
-	uploads  *semaphore.Weighted
+	// uploads counts requests, and documents the bytes of the bodies held whole.
+	uploads, documents *semaphore.Weighted
 }
 
 // New returns a gateway. Give it to an http.Server directly, since a ServeMux
@@ -55,7 +56,8 @@ func New(opts Options) http.Handler {
 	opts.MaxUploads = cmp.Or(opts.MaxUploads, 1024)
 	opts.IdleTimeout = cmp.Or(opts.IdleTimeout, 2*time.Minute)
 	opts.Logger = cmp.Or(opts.Logger, slog.Default())
-	g := &gateway{Options: opts, policies: newPolicyCache(), uploads: semaphore.NewWeighted(int64(opts.MaxUploads))}
+	g := &gateway{Options: opts, policies: newPolicyCache()}
+	g.uploads, g.documents = semaphore.NewWeighted(int64(opts.MaxUploads)), semaphore.NewWeighted(documentMemory)
 	g.verifier = auth.NewVerifier(auth.Options{Keys: g})
 
 	// The router picks by method only. The path is parsed once, by

@@ -26,7 +26,7 @@ func createMultipartUpload(c *call) error {
 	if err := c.parseUploadChecksum(d.Draft); err != nil {
 		return err
 	}
-	d.Draft.Initiator = cmp.Or(c.userName(), d.Draft.Owner)
+	d.Draft.Initiator, d.Draft.Asked = cmp.Or(c.userName(), d.Draft.Owner), c.askedHeaders()
 	u, err := c.Objects.CreateUpload(c.ctx, d)
 	if err != nil {
 		return err

@@ -24,6 +24,8 @@ const (
 	maxListXML     = 8 << 20   // 10,000 parts, or 1,000 keys with every byte escaped
 	maxXMLDepth    = 16
 	maxXMLElements = 100_000
+	// documentMemory bounds the documents of all requests together.
+	documentMemory = 64 << 20
 )
 
 func xmlTime(stamp int64) string { return time.Unix(0, stamp).UTC().Format(xmlTimeForm) }
@@ -64,7 +66,7 @@ func (c *call) readDocument(limit int64) ([]byte, error) {
 	if c.req.ContentLength > limit {
 		return nil, tooLarge()
 	}
-	data, err := io.ReadAll(io.LimitReader(c.req.Body, limit+1))
+	data, err := io.ReadAll(io.LimitReader(documentReader{c}, limit+1))
 	if err != nil {
 		return nil, err
 	}
@@ -72,6 +74,19 @@ func (c *call) readDocument(limit int64) ([]byte, error) {
 		return nil, tooLarge()
 	}
 	return data, c.checkDocument(data)
+}
+
+// documentReader charges a body to the gateway's memory as it arrives, so that
+// declaring a length costs the gateway nothing.
+type documentReader struct{ c *call }
+
+func (r documentReader) Read(p []byte) (int, error) {
+	n, err := r.c.req.Body.Read(p)
+	if !r.c.documents.TryAcquire(int64(n)) {
+		return 0, errSlowDown
+	}
+	r.c.buffered += int64(n)
+	return n, err
 }
 
 // readXML decodes the body, which must be an element called root.

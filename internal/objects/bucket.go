@@ -12,6 +12,8 @@ import (
 	"github.com/onefold-s3/onefold/metadata"
 )
 
+const maxBucketName = 63
+
 // Bucket returns the bucket called name. The record is shared: do not change it.
 func (s *Service) Bucket(ctx context.Context, name string) (b *record.Bucket, err error) {
 	err = s.meta.View(ctx, func(snap *metadata.Snapshot) error {
@@ -49,7 +51,7 @@ func (s *Service) CreateBucket(ctx context.Context, b *record.Bucket) (existing 
 }
 
 func validBucketName(name string) bool {
-	if len(name) < 3 || len(name) > 63 || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789.-") != "" {
+	if len(name) < 3 || len(name) > maxBucketName || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789.-") != "" {
 		return false
 	}
 	for label := range strings.SplitSeq(name, ".") {

@@ -117,7 +117,8 @@ func choose(uploaded, listed []*record.Part) ([]*record.Part, error) {
 // assemble returns the version that draft and parts make, without its recipe.
 func assemble(draft *record.Version, parts []*record.Part, c *Completion) (*record.Version, error) {
 	v := proto.CloneOf(draft)
-	v.Initiator, v.Etag, v.Placement.Deferred = "", multipartETag(parts), false
+	v.Initiator, v.Asked = "", nil
+	v.Etag, v.Placement.Deferred = multipartETag(parts), false
 	for _, part := range parts {
 		v.Size += part.Size
 		v.NewBytes += part.NewBytes

@@ -57,6 +57,9 @@ func (s *Service) Now() time.Time { return s.now() }
 
 // findBucket returns the bucket called name, or ErrNoBucket.
 func findBucket(snap *metadata.Snapshot, name string) (*record.Bucket, error) {
+	if len(name) > maxBucketName {
+		return nil, ErrNoBucket
+	}
 	b, err := snap.Bucket(name)
 	if err == nil && b == nil {
 		return nil, ErrNoBucket.withf("bucket %q does not exist", name)

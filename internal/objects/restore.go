@@ -76,6 +76,11 @@ func restorable(b *record.Bucket) error {
 // eachKeyAt visits each key with its latest version and the one that was its
 // latest at the moment, which is nil if it had none.
 func eachKeyAt(snap *metadata.Snapshot, b *record.Bucket, opts RestoreOptions, visit func(key string, latest, then *record.Version) error) error {
+	// Listings cut times to milliseconds, and such a time must mean its version.
+	precision := time.Nanosecond
+	if opts.At.Equal(opts.At.Truncate(time.Millisecond)) {
+		precision = time.Millisecond
+	}
 	var key string
 	var latest, then *record.Version
 	err := snap.Versions(b, opts.Prefix, func(name string, v *record.Version) error {
@@ -87,8 +92,7 @@ func eachKeyAt(snap *metadata.Snapshot, b *record.Bucket, opts RestoreOptions, v
 			}
 			key, latest, then = name, v, nil
 		}
-		// Clients see times cut to milliseconds, and may name one of those.
-		if then == nil && !v.Modified().Truncate(time.Millisecond).After(opts.At) {
+		if then == nil && !v.Modified().Truncate(precision).After(opts.At) {
 			then = v
 		}
 		return nil

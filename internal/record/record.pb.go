@@ -153,6 +153,7 @@ type Version struct {
 	UploadId          string       `protobuf:"bytes,26,opt,name=upload_id,json=uploadId,proto3" json:"upload_id,omitempty"`
 	Initiator         string       `protobuf:"bytes,27,opt,name=initiator,proto3" json:"initiator,omitempty"` // of an open upload
 	Origin            int64        `protobuf:"fixed64,28,opt,name=origin,proto3" json:"origin,omitempty"`     // the stamp of the version that this one restores
+	Asked             []*Header    `protobuf:"bytes,29,rep,name=asked,proto3" json:"asked,omitempty"`         // of an open upload: the request headers that policies may test
 	unknownFields     protoimpl.UnknownFields
 	sizeCache         protoimpl.SizeCache
 }
@@ -381,6 +382,13 @@ func (x *Version) GetOrigin() int64 {
 		return x.Origin
 	}
 	return 0
+}
+
+func (x *Version) GetAsked() []*Header {
+	if x != nil {
+		return x.Asked
+	}
+	return nil
 }
 
 // Placement says how content was, or is to be, stored.
@@ -1737,7 +1745,7 @@ var File_record_proto protoreflect.FileDescriptor
 
 const file_record_proto_rawDesc = "" +
 	"\n" +
-	"\frecord.proto\x12\x0eonefold.record\"\xfd\a\n" +
+	"\frecord.proto\x12\x0eonefold.record\"\xab\b\n" +
 	"\aVersion\x12\x14\n" +
 	"\x05stamp\x18\x01 \x01(\x10R\x05stamp\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x12\n" +
@@ -1770,7 +1778,8 @@ const file_record_proto_rawDesc = "" +
 	"part_table\x18\x19 \x01(\fR\tpartTable\x12\x1b\n" +
 	"\tupload_id\x18\x1a \x01(\tR\buploadId\x12\x1c\n" +
 	"\tinitiator\x18\x1b \x01(\tR\tinitiator\x12\x16\n" +
-	"\x06origin\x18\x1c \x01(\x10R\x06origin\"\x97\x01\n" +
+	"\x06origin\x18\x1c \x01(\x10R\x06origin\x12,\n" +
+	"\x05asked\x18\x1d \x03(\v2\x16.onefold.record.HeaderR\x05asked\"\x97\x01\n" +
 	"\tPlacement\x12\x19\n" +
 	"\bno_dedup\x18\x01 \x01(\bR\anoDedup\x12\x1f\n" +
 	"\vno_compress\x18\x02 \x01(\bR\n" +
@@ -1958,23 +1967,24 @@ var file_record_proto_depIdxs = []int32{
 	0,  // 6: onefold.record.Version.legal_hold:type_name -> onefold.record.LegalHold
 	8,  // 7: onefold.record.Version.customer_key:type_name -> onefold.record.CustomerKey
 	4,  // 8: onefold.record.Version.parts:type_name -> onefold.record.Part
-	4,  // 9: onefold.record.PartPage.parts:type_name -> onefold.record.Part
-	11, // 10: onefold.record.ACL.grants:type_name -> onefold.record.ACLGrant
-	1,  // 11: onefold.record.Bucket.versioning:type_name -> onefold.record.Versioning
-	3,  // 12: onefold.record.Bucket.placement:type_name -> onefold.record.Placement
-	10, // 13: onefold.record.Bucket.acl:type_name -> onefold.record.ACL
-	13, // 14: onefold.record.Bucket.public_access_block:type_name -> onefold.record.PublicAccessBlock
-	14, // 15: onefold.record.Bucket.object_lock:type_name -> onefold.record.ObjectLock
-	7,  // 16: onefold.record.Bucket.tags:type_name -> onefold.record.Tag
-	15, // 17: onefold.record.Bucket.cors:type_name -> onefold.record.CORSRule
-	16, // 18: onefold.record.Bucket.lifecycle:type_name -> onefold.record.LifecycleRule
-	7,  // 19: onefold.record.LifecycleRule.tags:type_name -> onefold.record.Tag
-	18, // 20: onefold.record.User.grants:type_name -> onefold.record.UserGrant
-	21, // [21:21] is the sub-list for method output_type
-	21, // [21:21] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	6,  // 9: onefold.record.Version.asked:type_name -> onefold.record.Header
+	4,  // 10: onefold.record.PartPage.parts:type_name -> onefold.record.Part
+	11, // 11: onefold.record.ACL.grants:type_name -> onefold.record.ACLGrant
+	1,  // 12: onefold.record.Bucket.versioning:type_name -> onefold.record.Versioning
+	3,  // 13: onefold.record.Bucket.placement:type_name -> onefold.record.Placement
+	10, // 14: onefold.record.Bucket.acl:type_name -> onefold.record.ACL
+	13, // 15: onefold.record.Bucket.public_access_block:type_name -> onefold.record.PublicAccessBlock
+	14, // 16: onefold.record.Bucket.object_lock:type_name -> onefold.record.ObjectLock
+	7,  // 17: onefold.record.Bucket.tags:type_name -> onefold.record.Tag
+	15, // 18: onefold.record.Bucket.cors:type_name -> onefold.record.CORSRule
+	16, // 19: onefold.record.Bucket.lifecycle:type_name -> onefold.record.LifecycleRule
+	7,  // 20: onefold.record.LifecycleRule.tags:type_name -> onefold.record.Tag
+	18, // 21: onefold.record.User.grants:type_name -> onefold.record.UserGrant
+	22, // [22:22] is the sub-list for method output_type
+	22, // [22:22] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_record_proto_init() }
