@@ -26,6 +26,8 @@ type record struct {
 	busy chan struct{}
 	// open: an appender of this process is writing the file.
 	open bool
+	// doubtful: a write that failed may have left shards that the entry lacks.
+	doubtful bool
 	// hurt: a read met a missing or rotten shard.
 	hurt bool
 }
@@ -60,6 +62,10 @@ func (c *catalog) update(name string, change func(*record)) {
 
 func (c *catalog) put(name string, e entry) {
 	c.update(name, func(r *record) { r.entry = e })
+}
+
+func (c *catalog) doubt(name string) {
+	c.update(name, func(r *record) { r.doubtful = true })
 }
 
 func (c *catalog) setHurt(name string, hurt bool) {
@@ -133,7 +139,7 @@ func (c *catalog) mergeLocked(name string, seen entry, began uint64) entry {
 	case r == nil:
 		c.records[name] = &record{entry: seen, asOf: began}
 	default:
-		r.entry, r.asOf = seen, began
+		r.entry, r.asOf, r.doubtful = seen, began, false
 	}
 	return seen
 }

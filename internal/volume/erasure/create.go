@@ -34,10 +34,11 @@ func (v *Volume) claim(ctx context.Context, name string) (entry, error) {
 	if err := v.catalog.lock(ctx, name); err != nil {
 		return entry{}, err
 	}
-	e := v.catalog.get(name).entry
+	r := v.catalog.get(name)
+	e := r.entry
 	var err error
 	// A lookup reads a whole folder on each member, too much for every new file.
-	if !e.isEmpty() || !v.catalog.isListed(name) {
+	if r.doubtful || !e.isEmpty() || !v.catalog.isListed(name) {
 		e, err = v.lookup(ctx, name)
 	}
 	if err == nil && e.file() != nil {
@@ -99,21 +100,22 @@ func (w *writer) copyFrom(ctx context.Context, readAt func(p []byte, off int64) 
 			return err
 		}
 	}
-	return w.finish(ctx, true)
+	return w.finish(ctx, fileSeal)
 }
 
-// finish syncs, seals if asked to, and closes. Shards that fail to sync are
+// finish syncs, seals and closes. Shards that fail to sync are
 // discarded. Those that may bear a seal stay, since a seal promises them all.
-func (w *writer) finish(ctx context.Context, seal bool) error {
+func (w *writer) finish(ctx context.Context, kind sealKind) error {
 	err := w.sync(ctx)
 	if err != nil {
 		w.discard(ctx)
 		return err
 	}
-	if seal {
-		if err = w.seal(ctx); err == nil {
-			err = w.sync(ctx)
-		}
+	if err = w.seal(ctx, kind); err == nil {
+		err = w.sync(ctx)
+	}
+	if err != nil {
+		w.volume.catalog.doubt(w.name)
 	}
 	return errors.Join(err, w.close())
 }
@@ -155,7 +157,7 @@ func (a *appender) Close() error {
 	if a.err == nil && a.synced == a.rows {
 		ctx, cancel := context.WithTimeout(context.Background(), a.volume.timeout/6)
 		defer cancel()
-		_ = a.seal(ctx) // Without it the file is as a crash would leave it.
+		_ = a.seal(ctx, fileSeal) // Without it the file is as a crash would leave it.
 	}
 	a.err, a.closed = os.ErrClosed, true
 	a.publish(false)

@@ -287,3 +287,18 @@ func TestNewerShardsAreRefused(t *testing.T) {
 		t.Fatal("a listing left out a file that it could not read")
 	}
 }
+
+func BenchmarkRead(b *testing.B) {
+	for name, lost := range map[string][]int{"whole": nil, "degraded": {0, 1}} {
+		b.Run(name, func(b *testing.B) {
+			r, p := newRig(b, 6, 2), vt.Bytes(1, 1<<20)
+			v := r.open()
+			vt.Write(b, v, "file", p)
+			r.down(lost...)
+			b.SetBytes(int64(len(p)))
+			for b.Loop() {
+				vt.Must(b, v.ReadAt(b.Context(), "file", p, 0))
+			}
+		})
+	}
+}

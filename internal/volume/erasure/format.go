@@ -19,7 +19,7 @@ import (
 //	        size u64 | generation u32 | CRC-32C of the above u32
 //	row     512 bytes | CRC-32C u32, started from salt + row * 0x9e3779b1
 //	...
-//	seal    'S' | salt + rows * 0x9e3779b1 u32           (optional)
+//	seal    kind 'F' or 'S' | salt + rows * 0x9e3779b1 u32     (optional)
 //
 // The salt is the header's CRC, so a cell is valid only in its own place. A
 // shard's length shows whether it is sealed; the odd size of a seal keeps a
@@ -165,8 +165,19 @@ func (s salt) verify(row int64, cell []byte) bool {
 	return binary.LittleEndian.Uint32(cell[cellData:]) == s.checksum(row, cell)
 }
 
-func (s salt) seal(rows int64) []byte {
-	return binary.LittleEndian.AppendUint32([]byte{'S'}, s.at(rows))
+// sealKind is what a seal promises.
+type sealKind byte
+
+const (
+	// fileSeal: all rows were synced on all shards.
+	fileSeal sealKind = 'F'
+	// shardSeal: this shard is synced, but was rebuilt from a file whose tail
+	// may never have been.
+	shardSeal sealKind = 'S'
+)
+
+func (s salt) seal(kind sealKind, rows int64) []byte {
+	return binary.LittleEndian.AppendUint32([]byte{byte(kind)}, s.at(rows))
 }
 
 func rowOffset(row int64) int64 { return headerSize + row*cellSize }

@@ -48,14 +48,9 @@ func (v *Volume) inspectAfresh(ctx context.Context, name string, deep, repair bo
 	if f == nil {
 		return volume.Health{}, v.absence(name, e)
 	}
-	var x *examination
-	for _, c := range f.byPromise() {
-		// Repair frees spare shards, so it must know that the others are sound.
-		hasSpares := len(f) > 1 || len(c.shards) > len(c.lengths())
-		if x, err = v.examine(ctx, name, c, len(e.away), deep || repair && hasSpares); err == nil && !x.lost {
-			break
-		}
-	}
+	// Repair frees spare shards, so it must know that the others are sound.
+	hasSpares := len(f) > 1 || len(f[0].shards) > len(f[0].lengths())
+	x, err := v.examineBest(ctx, name, e, deep || repair && hasSpares)
 	if err != nil {
 		return volume.Health{}, err
 	}
@@ -64,6 +59,22 @@ func (v *Volume) inspectAfresh(ctx context.Context, name string, deep, repair bo
 		return health, nil
 	}
 	return v.repair(ctx, name, e, x, health)
+}
+
+// examineBest returns the first encoding that is not lost. It calls the file
+// lost only if it could judge them all.
+func (v *Volume) examineBest(ctx context.Context, name string, e entry, deep bool) (best *examination, fault error) {
+	for _, c := range e.file().byPromise() {
+		x, err := v.examine(ctx, name, c, len(e.away), deep)
+		if err == nil && !x.lost {
+			return x, nil
+		}
+		best, fault = cmp.Or(best, x), cmp.Or(fault, err)
+	}
+	if fault == nil && len(e.away) > best.parity {
+		fault = awayError(e.away, best.parity)
+	}
+	return best, fault
 }
 
 // isNarrow reports whether a new file would get more data shards.
@@ -87,8 +98,9 @@ type finding struct {
 	shard  shard
 	member Member
 	// sound: the shard is whole and, as far as it was read, not rotten.
-	sound  bool
-	sealed bool
+	sound bool
+	// seal is zero if the shard has no valid one.
+	seal sealKind
 }
 
 // examine checks that each shard is whole, and if deep, that it is not rotten.
@@ -103,7 +115,7 @@ func (v *Volume) examine(ctx context.Context, name string, c encoding, away int,
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	x.sealed = slices.ContainsFunc(x.findings, func(f finding) bool { return f.sealed })
+	x.sealed = slices.ContainsFunc(x.findings, func(f finding) bool { return f.seal == fileSeal })
 	var sound indexSet
 	for _, f := range x.findings {
 		if f.sound {
@@ -133,10 +145,15 @@ func (v *Volume) probe(ctx context.Context, name string, s shard, m Member, rows
 		}
 		return m.Volume.ReadAt(ctx, s.path(name), tail, rowOffset(rows)-1)
 	})
-	if err == nil {
-		f.sealed = sealed && bytes.Equal(tail[1:], s.salt(s.index).seal(rows))
-		f.sound = f.sealed == sealed && bytes.Equal(head, s.header(s.index))
+	if err != nil {
+		return f
 	}
+	for _, kind := range []sealKind{fileSeal, shardSeal} {
+		if bytes.Equal(tail[1:], s.salt(s.index).seal(kind, rows)) {
+			f.seal = kind
+		}
+	}
+	f.sound = sealed == (f.seal != 0) && bytes.Equal(head, s.header(s.index))
 	return f
 }
 
@@ -191,9 +208,8 @@ func (x *examination) keepers() map[int]shard {
 	slices.SortStableFunc(candidates, func(a, b finding) int { return a.shard.serial - b.shard.serial })
 	for _, f := range candidates {
 		s := f.shard
-		rivals := len(keep(x.shards, func(other shard) bool { return other.index == s.index })) - 1
 		// A rebuilt shard without a seal may not be durable yet.
-		proven := f.sealed || s.serial == 0 || rivals == 0
+		proven := f.seal != 0 || s.serial == 0
 		if _, taken := keepers[s.index]; !taken && f.sound && proven && !f.member.Leaving && !used[s.member] {
 			keepers[s.index], used[s.member] = s, true
 		}

@@ -30,14 +30,16 @@ func (v *Volume) Remove(ctx context.Context, name string) error {
 	}
 	defer v.catalog.unlock(name)
 	v.catalog.update(name, func(r *record) { r.open, r.hurt = false, false })
-	e := v.catalog.get(name).entry
-	if e.file() == nil || len(e.away) > 0 {
+	r := v.catalog.get(name)
+	e := r.entry
+	if r.doubtful || e.file() == nil || len(e.away) > 0 {
 		var err error
 		if e, err = v.lookup(ctx, name); err != nil {
 			return err
 		}
 	}
-	if e.file() == nil && len(e.away) > v.parity {
+	// An empty file may be only a failed attempt at one that is out of sight.
+	if f := e.file(); (f == nil || f.size() == 0) && len(e.away) > v.parity {
 		return v.absence(name, e)
 	}
 	// The oldest go first, or a crash could uncover one.

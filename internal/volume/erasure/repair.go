@@ -28,7 +28,7 @@ func (v *Volume) repair(ctx context.Context, name string, e entry, x *examinatio
 	if !mended && err == nil && !x.lost {
 		err = v.encodeAnew(ctx, name, e)
 		mended = err == nil
-		if isNewest && (errors.Is(err, volume.ErrDamaged) || errors.Is(err, volume.ErrFull)) && wrongShape {
+		if errors.Is(err, volume.ErrDamaged) || errors.Is(err, volume.ErrFull) {
 			// The old shape with all its shards is better than nothing.
 			mended, _ = v.rebuild(ctx, name, e, x)
 			mended = mended && x.parity >= v.parity
@@ -69,7 +69,8 @@ func (v *Volume) encodeAnew(ctx context.Context, name string, e entry) error {
 // rebuild gives every index of x one sound shard on a member of its own, and
 // frees the spare ones. It does nothing if there are too few members for that.
 func (v *Volume) rebuild(ctx context.Context, name string, e entry, x *examination) (done bool, err error) {
-	if len(x.lengths()) < x.data || x.lost && len(e.away) > 0 {
+	// A size that no shard bears out is only a number in a name.
+	if lengths := x.lengths(); len(lengths) < x.data || lengths[0] < x.rows || x.lost && len(e.away) > 0 {
 		return false, nil
 	}
 	keepers := x.keepers()
@@ -92,7 +93,7 @@ func (v *Volume) rebuild(ctx context.Context, name string, e entry, x *examinati
 	}
 	// A spare that stays does no harm, and is freed by the next repair.
 	e, _ = v.free(ctx, name, e, func(s shard) bool { return s.layout == x.layout && s != keepers[s.index] })
-	if !x.lost {
+	if x.sealed && !x.lost {
 		_, err = v.bury(ctx, name, e, tombstoneName{id: x.id, floor: x.generation})
 	}
 	return err == nil, err
@@ -125,11 +126,9 @@ func (v *Volume) refill(ctx context.Context, w *writer, x *examination, away int
 	for _, t := range w.targets {
 		wanted |= 1 << t.index
 	}
-	whole := true
 	for w.rows < x.rows {
 		s, _ := v.readAll(ctx, w.name, x, w.rows)
 		err := s.verdict(w.name, x.unseen(away))
-		whole = whole && err == nil
 		// With every shard heard from, nothing more can be known of a bad row.
 		if errors.Is(err, volume.ErrDamaged) && s.fault == nil && away == 0 {
 			x.lost, err = x.lost || x.sealed, nil
@@ -149,7 +148,10 @@ func (v *Volume) refill(ctx context.Context, w *writer, x *examination, away int
 		}
 		s.release()
 	}
-	return w.finish(ctx, whole || x.sealed)
+	if x.sealed {
+		return w.finish(ctx, fileSeal)
+	}
+	return w.finish(ctx, shardSeal)
 }
 
 func (s *stripe) stampRebuilt(t *target) {

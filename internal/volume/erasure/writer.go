@@ -134,9 +134,9 @@ func (w *writer) sync(ctx context.Context) error {
 }
 
 // seal may be called only when all rows are synced.
-func (w *writer) seal(ctx context.Context) error {
+func (w *writer) seal(ctx context.Context, kind sealKind) error {
 	err := w.all(volume.WithReserve(ctx), func(ctx context.Context, t *target) error {
-		_, err := t.appender.Append(ctx, t.salt.seal(w.rows))
+		_, err := t.appender.Append(ctx, t.salt.seal(kind, w.rows))
 		return err
 	})
 	w.sealed = err == nil
@@ -154,6 +154,7 @@ func (w *writer) close() error {
 
 // discard removes shards that nothing relies on yet, as far as it can.
 func (w *writer) discard(ctx context.Context) {
+	w.volume.catalog.doubt(w.name)
 	_ = w.close() // Their content no longer matters.
 	each(w.targets, func(_ int, t *target) error {
 		if t.appender == nil {
