@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"maps"
 	"math"
+	"net/http"
 	"net/netip"
 	"net/url"
 	"slices"
@@ -53,11 +54,12 @@ func tagValue(tags map[string]string, name string) []string {
 }
 
 // listing gives a listing without a prefix the empty one, so that leaving it out
-// gets around no condition.
+// gets around no condition. HeadBucket has the action of a listing, but none of
+// its keys.
 func (f *facts) listing(name string) []string {
 	query := f.request.target.Query
 	switch {
-	case !isListing(f.access.Action):
+	case !isListing(f.access.Action), f.request.http.Method == http.MethodHead && f.access.Key == "":
 		return nil
 	case name == policy.Prefix:
 		return []string{cmp.Or(f.access.Key, query.Get("prefix"))}

@@ -84,7 +84,8 @@ func GrantPolicy(level, bucket, prefix string) (*Policy, error) {
 	arn, keys := policy.ResourcePrefix+bucket, policy.Escape(prefix)+"*"
 	listing := statement{"Allow", []string{"s3:ListBucket", "s3:ListBucketVersions", "s3:ListBucketMultipartUploads"}, arn, nil}
 	if prefix != "" {
-		listing.Condition = map[string]map[string]string{"StringLike": {policy.Prefix: keys}}
+		// IfExists admits HeadBucket, with which restic and others begin.
+		listing.Condition = map[string]map[string]string{"StringLikeIfExists": {policy.Prefix: keys}}
 	}
 	text, err := json.Marshal(struct {
 		Version   string

@@ -21,6 +21,7 @@ func TestGrantsOnAPrefix(t *testing.T) {
 		user := f.Via(f.server.ClientFor(f.grantee(t, level, level, "team/")))
 		user.Expect(t, "team/k", data)
 		user.ExpectAbsent(t, "team/absent")
+		get(user.Client.HeadBucket(t.Context(), &s3.HeadBucketInput{Bucket: &f.Name}))(t)
 		get(user.Client.ListObjectsV2(t.Context(), &s3.ListObjectsV2Input{Bucket: &f.Name, Prefix: aws.String("team/")}))(t)
 		_, writeErr := user.Write(t.Context(), "team/new", data)
 		_, removeErr := user.Client.DeleteObject(t.Context(), &s3.DeleteObjectInput{Bucket: &f.Name, Key: aws.String("team/k")})
@@ -29,6 +30,8 @@ func TestGrantsOnAPrefix(t *testing.T) {
 		}
 		_, err := user.Read(t.Context(), "private", "")
 		harness.ExpectCode(t, err, "AccessDenied")
+		_, err = user.Client.HeadObject(t.Context(), &s3.HeadObjectInput{Bucket: &f.Name, Key: aws.String("absent")})
+		harness.ExpectCode(t, err, "Forbidden")
 		_, err = user.Client.ListObjectsV2(t.Context(), &s3.ListObjectsV2Input{Bucket: &f.Name})
 		harness.ExpectCode(t, err, "AccessDenied")
 

@@ -112,14 +112,19 @@ func TestRestic(t *testing.T) {
 	program := testenv.Need(t, "restic")
 	f := start(t, harness.Options{})
 	f.server.Admin(t, "bucket", "set", f.Name, "--hint", "nodedup,nocompress")
-	restic := tool(t, program, []string{"RESTIC_PASSWORD=password"}, "--no-cache", "--repo", "s3:"+f.server.URL+"/"+f.Name)
+	keys := f.grantee(t, "laptop", "append-only", "laptop/")
+	f.server.Admin(t, "user", "grant", "laptop", "read-write", "s3://"+f.Name+"/laptop/locks/")
+	flags := []string{"--no-cache", "--repo", "s3:" + f.server.URL + "/" + f.Name + "/laptop"}
+	const password = "RESTIC_PASSWORD=password"
+	laptop := tool(t, program, []string{password, "AWS_ACCESS_KEY_ID=" + keys.Access, "AWS_SECRET_ACCESS_KEY=" + keys.Secret}, flags...)
+	restic := tool(t, program, []string{password}, flags...)
 	tree, back := newTree(t), t.TempDir()
-	restic("init")
-	restic("backup", tree)
+	laptop("init")
+	laptop("backup", tree)
 	f.server.Restart(t)
 
 	changeTree(t, tree)
-	restic("backup", tree)
+	laptop("backup", tree)
 	before := f.server.Stats(t).LogicalBytes
 	restic("forget", "--keep-last", "1", "--prune", "--max-unused", "0")
 	if after := f.server.Stats(t).LogicalBytes; after >= before {
