@@ -14,7 +14,7 @@ const (
 	minFullness = 0.8
 	// levelSkew is where migration stops: far enough below MaxSkew that the next
 	// writes do not start it again.
-	levelSkew = 1.01
+	levelSkew = 1.02
 	// minSurplus is the distance from its share that a node may always keep, so
 	// that a nearly empty cluster does not migrate after every write.
 	minSurplus = 256 << 10
