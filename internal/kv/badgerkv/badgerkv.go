@@ -68,7 +68,7 @@ type Store struct {
 	wake, stopped chan struct{}
 	// engine is held for each write to Badger, which refuses them during a flush.
 	engine sync.Mutex
-	// upkeep is held by Compact, Verify and Close.
+	// upkeep is held by Compact, Verify, trim and Close.
 	upkeep   sync.Mutex
 	versions versions
 	space    space
@@ -79,6 +79,10 @@ type Store struct {
 
 // Open opens the database in dir, or creates it.
 func Open(dir string, opts Options) (*Store, error) {
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return nil, err
+	}
 	if opts.Logger == nil {
 		opts.Logger = slog.New(slog.DiscardHandler)
 	}

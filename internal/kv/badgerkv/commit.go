@@ -123,6 +123,7 @@ func (s *Store) enqueue(tx *txn, useReserve bool) error {
 // commitGroups writes the queue to the disk until the store closes.
 func (s *Store) commitGroups() {
 	defer close(s.stopped)
+	written := 0
 	for open := true; open; {
 		_, open = <-s.wake
 		for g := s.seal(); g != nil; g = s.seal() {
@@ -130,6 +131,13 @@ func (s *Store) commitGroups() {
 			version := s.versions.newest() + 1
 			s.finish(version, s.write(g, version))
 			s.engine.Unlock()
+			if written += g.weight; written > memtableBytes && s.upkeep.TryLock() {
+				written = 0
+				go func() {
+					defer s.upkeep.Unlock()
+					s.trim()
+				}()
+			}
 		}
 	}
 }

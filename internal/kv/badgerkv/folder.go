@@ -20,7 +20,7 @@ const (
 	logHeaderBytes = 20
 	// startVerifyBytes bounds the tables that Open reads in full. It checks
 	// the indexes of the rest, and leaves their blocks to Verify.
-	startVerifyBytes = 512 << 20
+	startVerifyBytes = 256 << 20
 )
 
 // prepareFolder finds the damage that Badger's Open would panic over, ignore,
@@ -39,9 +39,6 @@ func prepareFolder(dir string) error {
 	budget := int64(startVerifyBytes)
 	for id, listed := range tables {
 		size, err := verifyTable(table.NewFilename(id, dir), listed.Compression, budget > 0)
-		if errors.Is(err, fs.ErrNotExist) {
-			return corrupt(err)
-		}
 		if err != nil {
 			return err
 		}

@@ -1,6 +1,7 @@
 package badgerkv
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -27,7 +28,7 @@ func (s *Store) Verify(ctx context.Context) error {
 		if err := s.verifyTables(ctx); err != nil || s.opts.Index {
 			return err
 		}
-		return verifyTally(ctx, r)
+		return s.verifyTally(ctx, r)
 	})
 	if errors.Is(err, ErrCorrupt) && s.damaged() == nil {
 		err = fmt.Errorf("%s: %w", s.dir, err)
@@ -41,28 +42,30 @@ func (s *Store) Verify(ctx context.Context) error {
 	return err
 }
 
-func (s *Store) verifyTables(ctx context.Context) error {
-	// An open scan keeps compactions from removing the tables that exist now.
-	r := s.readerAt(0)
-	defer r.close()
+// holdTables returns the paths of tables that stay open, mapped and on the disk
+// until release, whatever compactions do.
+func (s *Store) holdTables() (paths []string, release func()) {
 	before := map[uint64]bool{}
 	for _, info := range s.db.Tables() {
 		before[info.ID] = true
 	}
+	// A scan holds the tables that exist as it opens.
+	r := s.readerAt(0)
 	r.Scan(nil, nil)
 	for _, info := range s.db.Tables() {
-		if err := ctx.Err(); err != nil {
-			return err
+		if before[info.ID] {
+			paths = append(paths, table.NewFilename(info.ID, s.dir))
 		}
-		if !before[info.ID] {
-			continue
-		}
-		_, err := verifyTable(table.NewFilename(info.ID, s.dir), s.tuning().Compression, true)
-		if errors.Is(err, fs.ErrNotExist) {
-			return corrupt(err)
-		}
-		if err != nil {
-			return err
+	}
+	return paths, r.close
+}
+
+func (s *Store) verifyTables(ctx context.Context) error {
+	paths, release := s.holdTables()
+	defer release()
+	for _, path := range paths {
+		if _, err := verifyTable(path, s.tuning().Compression, true); err != nil || ctx.Err() != nil {
+			return cmp.Or(err, ctx.Err())
 		}
 	}
 	return nil
@@ -72,6 +75,9 @@ func (s *Store) verifyTables(ctx context.Context) error {
 // mapping of its own, so that the pages do not stay resident.
 func verifyTable(path string, compression options.CompressionType, blocks bool) (size int64, err error) {
 	info, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return 0, corrupt(err)
+	}
 	if err != nil {
 		return 0, err
 	}
@@ -155,14 +161,17 @@ func (t *tally) after(tx *txn) (tally, error) {
 	return next, nil
 }
 
-func verifyTally(ctx context.Context, r *reader) error {
+func (s *Store) verifyTally(ctx context.Context, r *reader) error {
+	const trimEvery = 100_000
 	want, err := readTally(r)
 	if err != nil {
 		return err
 	}
 	var got tally
 	err = kv.Each(r, nil, func(key, value []byte) error {
-		got.add(key, value)
+		if got.add(key, value); got.entries%trimEvery == 0 {
+			s.trim()
+		}
 		return ctx.Err()
 	})
 	if err == nil && got != want {
