@@ -1,13 +1,17 @@
 package cluster
 
 import (
+	"context"
 	"errors"
+	"fmt"
 	"slices"
+	"time"
 
 	"github.com/zeebo/xxh3"
 
 	"github.com/onefold-s3/onefold/internal/cluster/roster"
 	"github.com/onefold-s3/onefold/internal/node"
+	"github.com/onefold-s3/onefold/internal/volume"
 )
 
 // arrange makes the layout anew from the state and from what the peers say.
@@ -28,6 +32,17 @@ func (c *Cluster) arrange() *node.Layout {
 	}
 	c.layout.Store(layout)
 	return layout
+}
+
+// restartTime is how long after its last heartbeat a node may well be back soon.
+const restartTime = 30 * time.Second
+
+// restarting is a stand-in that is not worth opening for its statistics alone,
+// since that reads all the node's containers.
+type restarting struct{ node.Node }
+
+func (restarting) Stats(context.Context) (node.Stats, error) {
+	return node.Stats{}, fmt.Errorf("%w: the node is away", volume.ErrUnavailable)
 }
 
 // Find returns the index of a member, or -1.
@@ -57,6 +72,10 @@ func (s *state) member(n *roster.Node) (node.Member, error) {
 		m.Up = true
 	}
 	m.Node = peer.Node(n.Id)
+	beat := s.beats[n.Id]
+	if !status.Serving && (beat == nil || time.Since(time.UnixMilli(beat.UnixMilliseconds)) < restartTime) {
+		m.Node = restarting{m.Node}
+	}
 	return m, problem
 }
 

@@ -33,6 +33,9 @@ import (
 // leave a little to do.
 const maxRounds = 6
 
+// minGain is the fall in skew that makes another round worth its cost.
+const minGain = 0.02
+
 // errTableChanged makes a round start over, as when a node joins during it.
 var errTableChanged = errors.New("the bin table was changed by another process")
 
@@ -122,8 +125,11 @@ func (r *run) level(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		last := r.report.Skew
 		r.report.Skew, _ = Skew(layout)
-		if round == maxRounds {
+		// Under load there is always something to move.
+		levelled := r.report.Skew <= placement.MaxSkew || r.report.Skew > last-minGain
+		if round == maxRounds || round > 0 && levelled && !unfinished(layout) {
 			return nil
 		}
 		bins, err := r.plan(ctx, layout)
@@ -252,15 +258,16 @@ func Skew(layout *node.Layout) (skew float64, surplus int64) {
 // Urgent says whether there is work that does not depend on how full nodes are:
 // something was left unfinished, or a node that is up has no bins.
 func Urgent(r *roster.Roster, layout *node.Layout) bool {
-	if slices.ContainsFunc(layout.Bins, migrating) || slices.ContainsFunc(r.Nodes, func(n *roster.Node) bool { return n.Leaving || n.Strays }) {
-		return true
-	}
+	return unfinished(layout) || slices.ContainsFunc(r.Nodes, func(n *roster.Node) bool { return n.Leaving || n.Strays })
+}
+
+func unfinished(layout *node.Layout) bool {
 	for i, m := range layout.Members {
-		if open(m) && !slices.Contains(layout.Bins, node.Bin{Owner: i, Source: i}) {
+		if owns := slices.Contains(layout.Bins, node.Bin{Owner: i, Source: i}); open(m) && !owns || m.Leaving && owns {
 			return true
 		}
 	}
-	return false
+	return slices.ContainsFunc(layout.Bins, migrating)
 }
 
 // minSurplus keeps a small cluster from collecting and migrating by itself over

@@ -46,6 +46,8 @@ type containers struct {
 	repair    atomic.Pointer[repair]
 	// open holds the names of the striped files that are being written.
 	open sync.Map
+	// torn holds those whose last write may have reached only some shards.
+	torn sync.Map
 }
 
 var _ volume.Redundant = (*containers)(nil)
@@ -114,17 +116,7 @@ func (c *containers) Create(ctx context.Context, name string) (volume.Appender, 
 		return nil, err
 	}
 	c.open.Store(name, nil)
-	return openFile{Appender: file, closed: func() { c.open.Delete(name) }}, nil
-}
-
-type openFile struct {
-	volume.Appender
-	closed func()
-}
-
-func (f openFile) Close() error {
-	defer f.closed()
-	return f.Appender.Close()
+	return openFile{Appender: file, containers: c, name: name}, nil
 }
 
 func (c *containers) ReadAt(ctx context.Context, name string, p []byte, off int64) error {

@@ -74,6 +74,8 @@ type Host struct {
 	// waiting says that the node cannot open its containers for want of others.
 	waiting atomic.Bool
 	own     atomic.Pointer[slot]
+	// pinged says that somebody has reached the node since it was last cleared.
+	pinged atomic.Bool
 
 	// mu guards the maps.
 	mu       sync.Mutex
@@ -96,11 +98,14 @@ func Join(ctx context.Context, opts Options) (*Host, error) {
 }
 
 // Status implements rpc.Host.
-func (h *Host) Status() rpc.Status { return *h.status.Load() }
+func (h *Host) Status() rpc.Status {
+	h.pinged.Store(true)
+	return *h.status.Load()
+}
 
 // Ready says whether the node does all that it can. One that waits for a
 // gateway or for its peers is ready, or they could not be started in turn.
-func (h *Host) Ready() bool { return h.Status().Serving || h.waiting.Load() }
+func (h *Host) Ready() bool { return h.status.Load().Serving || h.waiting.Load() }
 
 // Shards implements rpc.Host.
 func (h *Host) Shards(owner rpc.Owner) volume.Volume {

@@ -34,7 +34,7 @@ func (h *Host) openOwn() error {
 		if err := c.readmit(ctx); err != nil {
 			return nil, err
 		}
-		if err := c.inReach(ctx); err != nil {
+		if err := c.suspectNewest(ctx); err != nil {
 			return nil, err
 		}
 		opts.TableVersion = h.cluster.Roster().TableVersion

@@ -33,6 +33,7 @@ type repairing struct {
 
 func (s repairing) Scrub(ctx context.Context, opts node.ScrubOptions) (node.ScrubReport, error) {
 	c := s.containers
+	c.mend(ctx)
 	if !opts.Repair || !c.anyStriped() {
 		return s.Store.Scrub(ctx, opts)
 	}

@@ -30,8 +30,9 @@ func (h *Host) Run(ctx context.Context) error {
 		cluster.Tick(ctx, tidyInterval, func() {
 			h.closeStandIns(standInIdle)
 			purged = h.purge(ctx, purged)
-			if own := h.own.Load(); own != nil {
+			if own := h.own.Load(); own != nil && h.status.Load().Serving {
 				_ = own.containers.readmit(ctx) // The next round tries again.
+				own.containers.mend(ctx)
 			}
 		})
 	})
@@ -83,14 +84,16 @@ func (h *Host) tend(ctx context.Context) error {
 		return err
 	}
 	own := h.own.Load()
-	if self.Generation != h.generation || own != nil && own.containers.parity != h.cluster.Parity() {
-		h.log.Info("reopening the containers, since a stand-in has used them or the parity has changed")
-		if err := errors.Join(h.closeOwn(), h.renew(ctx)); err != nil {
-			return err
-		}
-		own = nil
-	}
+	fenced := self.Generation != h.generation
 	switch {
+	case own != nil && (fenced || own.containers.parity != h.cluster.Parity()):
+		h.log.Info("reopening the containers", "fenced", fenced, "parity", h.cluster.Parity())
+		h.pinged.Store(false)
+		return h.closeOwn()
+	case fenced && !h.pinged.Load():
+		// While it is cut off, the node would only fence the stand-in that does its work.
+	case fenced:
+		return h.renew(ctx)
 	case r.Settings == nil:
 		h.waiting.Store(true)
 	case own == nil:
@@ -127,7 +130,7 @@ func (h *Host) measure(ctx context.Context) {
 }
 
 func (h *Host) beat(ctx context.Context) {
-	status := h.Status()
+	status := *h.status.Load()
 	if !status.Serving {
 		status.StoredBytes = h.cluster.LastBeat(h.id).GetStoredBytes()
 	}

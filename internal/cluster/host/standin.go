@@ -88,14 +88,19 @@ func (h *Host) openStandIn(ctx context.Context, c *containers) (_ Store, err err
 func (c *containers) seize(ctx context.Context, store Store) error {
 	c.seizing.Lock()
 	defer c.seizing.Unlock()
+	back := c.host.cluster.Answers(c.owner)
 	r, err := c.host.cluster.Change(ctx, func(r *roster.Roster) error {
 		n := r.Node(c.owner)
 		if n == nil {
 			return fmt.Errorf("%w: node %s was removed", volume.ErrUnavailable, c.owner)
 		}
-		if n.Generation != c.generation.Load() {
-			n.Generation++
+		if n.Generation == c.generation.Load() {
+			return nil
 		}
+		if back {
+			return fmt.Errorf("%w: node %s is back, and its stand-in steps aside; try again", volume.ErrUnavailable, c.owner)
+		}
+		n.Generation++
 		return nil
 	})
 	if err != nil {

@@ -1,0 +1,150 @@
+package cluster
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/service/s3/types"
+
+	"github.com/onefold-s3/onefold/internal/admin"
+	"github.com/onefold-s3/onefold/internal/pgtest"
+	"github.com/onefold-s3/onefold/tests/harness"
+)
+
+// chores runs the jobs that move and free data, one after another and on both
+// gateways, whether they succeed or not. It returns how to stop them.
+func chores(t *testing.T, gateways []*harness.Server) (stop func()) {
+	commands := [][]string{{"gc"}, {"optimize", "--settle", "0s"}, {"gc"}, {"rebalance"}, {"gc"}}
+	binary := harness.Binary(t)
+	var stopped atomic.Bool
+	var running sync.WaitGroup
+	running.Go(func() {
+		succeeded := map[string]int{}
+		for i := 0; !stopped.Load(); i++ {
+			cmd := exec.Command(binary, commands[i%len(commands)]...)
+			if cmd.Env = gateways[i%len(gateways)].Environ(); cmd.Run() == nil {
+				succeeded[cmd.Args[1]]++
+			}
+			time.Sleep(100 * time.Millisecond)
+		}
+		if t.Logf("jobs that ran to their end: %v", succeeded); len(succeeded) < 3 {
+			t.Error("some job never succeeded")
+		}
+	})
+	stop = func() {
+		stopped.Store(true)
+		running.Wait()
+	}
+	t.Cleanup(stop)
+	return stop
+}
+
+// storm is a cluster under load, whose nodes are reached through cables.
+type storm struct {
+	*rig
+	*load
+	cables map[*harness.Server]*cable
+}
+
+func (s *storm) addNode() *harness.Server {
+	n := s.node()
+	s.cables[n] = newCable(s.rig.t, n.Addr)
+	n.Args = []string{"--advertise", s.cables[n].address}
+	n.Launch(s.rig.t)
+	return n
+}
+
+func (s *storm) await(n *harness.Server, what string, condition func(admin.NodeState) bool) (found admin.NodeState) {
+	s.rig.t.Helper()
+	harness.Eventually(s.rig.t, "a node to "+what, func() bool {
+		return slices.ContainsFunc(s.list(s.gateways[0]).Nodes, func(state admin.NodeState) bool {
+			found = state
+			return state.Address == s.cables[n].address && condition(state)
+		})
+	})
+	return found
+}
+
+// outage takes a node away, sees the cluster work without it, and brings it back.
+func (s *storm) outage(n *harness.Server, begin, end func()) {
+	begin()
+	s.await(n, "be down", func(state admin.NodeState) bool { return !state.Up })
+	s.progress()
+	end()
+	s.await(n, "be up", func(state admin.NodeState) bool { return state.Up })
+	s.progress()
+}
+
+func (s *storm) round(random *rand.Rand) {
+	t := s.rig.t
+	pick := func() *harness.Server { return s.nodes[random.IntN(len(s.nodes))] }
+
+	n := pick()
+	s.outage(n, func() { n.Kill(t) }, func() { n.Launch(t) })
+	n = pick()
+	s.outage(n, func() { n.Signal(t, syscall.SIGSTOP) }, func() { n.Signal(t, syscall.SIGCONT) })
+	n = pick()
+	s.outage(n, s.cables[n].cut, func() {
+		// The stand-in fences a node that is alive, and still reaches the others.
+		s.gateways[0].Try(t, "check", "--repair")
+		s.cables[n].mend()
+	})
+
+	// The gateway that may be moving bins to the new node dies.
+	n = s.addNode()
+	s.await(n, "be given bins", func(state admin.NodeState) bool { return state.Bins > 0 })
+	s.gateways[1].Kill(t)
+	s.progress()
+	s.gateways[1].Start(t)
+
+	n = pick()
+	id := s.await(n, "be up", func(state admin.NodeState) bool { return state.Up }).ID
+	harness.Eventually(t, "a node to be removed", func() bool { return s.gateways[0].Try(t, "node", "remove", id).Code == 0 })
+	n.Wait(t)
+	s.nodes = slices.DeleteFunc(s.nodes, func(other *harness.Server) bool { return other == n })
+	s.progress()
+}
+
+func TestHistoriesAreLinearizableUnderFaults(t *testing.T) {
+	t.Parallel()
+	rounds, err := strconv.Atoi(cmp.Or(os.Getenv("ONEFOLD_TEST_FAULT_ROUNDS"), "1"))
+	harness.Must(t, err)
+	primary := pgtest.Start(t)
+	database := primary.CreateDatabase(t)
+	standby := primary.StartStandby(t)
+	s := &storm{rig: newRig(t, pgtest.URL(database, primary, standby), "ONEFOLD_NODE_TIMEOUT=2s"), cables: map[*harness.Server]*cable{}}
+	for range 4 {
+		s.addNode()
+	}
+	s.populate(2, 0)
+	plain, versioned := harness.NewBucket(t, s.gateways[0].Client()), harness.NewBucket(t, s.gateways[0].Client())
+	versioned.SetVersioning(t, types.BucketVersioningStatusEnabled)
+	s.load = startLoad(t, []string{plain.Name, versioned.Name}, s.gateways)
+	stopChores := chores(t, s.gateways)
+	s.progress()
+
+	random := rand.New(harness.Stream(1))
+	for round := range rounds {
+		s.round(random)
+		if round == 0 {
+			primary.Crash()
+			standby.Promote(t)
+			s.progress()
+		}
+	}
+	s.load.stop()
+	stopChores()
+	s.settle()
+	s.gateways[0].Admin(t, "gc")
+	s.verify()
+	s.gateways[1].Admin(t, "check", "--read-data", "--repair")
+}
