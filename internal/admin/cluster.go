@@ -9,9 +9,9 @@ import (
 
 // The calls that only a gateway has.
 const (
-	ListNodes  Call[None, NodeList]            = "node-list"
+	ListNodes  Call[None, NodeList]                = "node-list"
 	RemoveNode Call[NodeRemoval, rebalance.Report] = "node-remove"
-	Rebalance  Call[None, rebalance.Report]    = "rebalance"
+	Rebalance  Call[None, rebalance.Report]        = "rebalance"
 )
 
 // NodeRemoval names a node to take out of the cluster.

@@ -258,3 +258,8 @@ func (c *Cluster) Beat(ctx context.Context, status rpc.Status) error {
 
 // LastBeat returns nil for a node that has sent none.
 func (c *Cluster) LastBeat(id string) *roster.Heartbeat { return c.state.Load().beats[id] }
+
+// ForgetBeat deletes the heartbeat of a node that was removed.
+func (c *Cluster) ForgetBeat(ctx context.Context, id string) error {
+	return c.opts.Metadata.SetHeartbeat(ctx, id, nil)
+}

@@ -96,5 +96,8 @@ func (r *run) retire(ctx context.Context, id string) error {
 		}
 		return now.Remove(id)
 	})
-	return err
+	if err != nil {
+		return err
+	}
+	return r.Cluster.ForgetBeat(ctx, id)
 }

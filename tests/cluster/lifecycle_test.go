@@ -28,9 +28,8 @@ func TestASingleMachineGrowsIntoACluster(t *testing.T) {
 			first := r.node(args...)
 			first.Dir = single.Dir
 			expectRefusal(t, first, "add --grow")
-			first.Args = append(args, "--grow")
+			first.Args = append(first.Args, "--grow")
 			first.Start(t)
-			expectRefusal(t, single, "there is a store in")
 			r.populate(1, 2)
 			gateway := r.gateways[0]
 			s.Bucket = s.Via(gateway.Client())

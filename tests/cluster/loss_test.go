@@ -135,4 +135,12 @@ func TestWithoutParityANodeIsRemovedOnlyByForce(t *testing.T) {
 	}
 	s.Put(t, "object0", s.objects["object0"])
 	s.Expect(t, "object0", s.objects["object0"])
+
+	// With parity, the next node to go takes nothing with it.
+	r.node().Launch(t)
+	gateway.Args = []string{"--parity", "1", "--repair-interval", "200ms"}
+	gateway.Restart(t)
+	harness.Eventually(t, "the data to get parity", func() bool { return r.list(gateway).Protected })
+	r.destroy(r.nodes[1])
+	s.Expect(t, "object0", s.objects["object0"])
 }

@@ -56,7 +56,7 @@ func TestStrangersAreRefusedAndDeleteNothing(t *testing.T) {
 	if after := fileSizes(t, node.Dir); !maps.Equal(before, after) {
 		t.Errorf("a refused node changed its folder from %v to %v", before, after)
 	}
-	expectRefusal(t, harness.New(t, harness.Options{Dir: node.Dir}), "there is a store in")
+	expectRefusal(t, harness.New(t, harness.Options{Dir: node.Dir}), "folder of a cluster's node")
 
 	// A gateway of another cluster finds this one's node at an address that it knows.
 	own := node.Addr

@@ -2,7 +2,7 @@ package host
 
 import (
 	"cmp"
-"context"
+	"context"
 	"fmt"
 	"sync"
 	"sync/atomic"
