@@ -13,12 +13,9 @@ import (
 	"github.com/onefold-s3/onefold/internal/node"
 )
 
-// freeEvery is how much compaction writes before it frees what it has emptied.
-// With one container's worth, that is the room that it needs.
-const freeEvery = 4 << 20
-
 // compact moves out whatever the location map has in some closed containers,
-// and removes them. One with an item that cannot be read stays.
+// and removes them. One with an item that cannot be read stays. It frees as it
+// goes, so it needs room for little more than one container.
 func (s *Store) compact(ctx context.Context, victims []*tally, bytesPerSecond int64) (report node.SweepReport, err error) {
 	if len(victims) == 0 {
 		return report, nil
@@ -48,7 +45,7 @@ func (s *Store) compact(ctx context.Context, victims []*tally, bytesPerSecond in
 			emptied = append(emptied, t)
 		}
 		// Empty containers come first, and go before anything is written.
-		if i+1 == len(victims) || m.bytes-freedAt >= freeEvery || m.bytes == 0 && victims[i+1].liveRaw > 0 {
+		if i+1 == len(victims) || m.bytes-freedAt >= s.containers.smallSize() || m.bytes == 0 && victims[i+1].liveRaw > 0 {
 			if err := s.free(ctx, m, emptied, &report); err != nil {
 				return report, err
 			}

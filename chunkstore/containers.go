@@ -13,8 +13,11 @@ import (
 )
 
 const (
-	// containerSize is the size at which a container is sealed.
-	containerSize = 32 << 20
+	// A container is sealed at maxContainerSize or, on a small volume, at a size
+	// that compaction can still find room for when the volume is full.
+	maxContainerSize       = 32 << 20
+	minContainerSize       = 512 << 10
+	containersInFullVolume = 32
 	// maxIdleContainers bounds the open files that no stream is using.
 	maxIdleContainers = 16
 )
@@ -34,15 +37,24 @@ type container struct {
 type containerPool struct {
 	s     *Store
 	epoch uint64
+	// fullSize is the size at which a container is sealed.
+	fullSize int64
 
 	mu   sync.Mutex
 	open map[format.ContainerID]*container
 	idle []*container
 }
 
-func newContainerPool(s *Store, epoch uint64) *containerPool {
-	return &containerPool{s: s, epoch: epoch, open: map[format.ContainerID]*container{}}
+func newContainerPool(ctx context.Context, s *Store, epoch uint64) *containerPool {
+	p := &containerPool{s: s, epoch: epoch, fullSize: maxContainerSize, open: map[format.ContainerID]*container{}}
+	if space, err := s.volume.Space(ctx); err == nil && space.Total > 0 {
+		p.fullSize = min(max(space.Total/containersInFullVolume, minContainerSize), maxContainerSize)
+	}
+	return p
 }
+
+// smallSize is the size under which containers are merged.
+func (p *containerPool) smallSize() int64 { return p.fullSize / 8 }
 
 // isOpen and mayBeWriting also serve a store that has no pool yet.
 func (p *containerPool) isOpen(id format.ContainerID) bool {
@@ -97,7 +109,7 @@ func (p *containerPool) newID() format.ContainerID {
 // release takes back a container whose segments are all synced and published.
 func (p *containerPool) release(ctx context.Context, c *container) {
 	p.mu.Lock()
-	keep := !c.retired && c.size < containerSize && len(p.idle) < maxIdleContainers
+	keep := !c.retired && c.size < p.fullSize && len(p.idle) < maxIdleContainers
 	if keep {
 		p.idle = append(p.idle, c)
 	}

@@ -121,7 +121,7 @@ func Open(ctx context.Context, opts Options) (*Store, error) {
 	}
 	s.nextNumber = epoch << format.EpochShift
 	s.sequence.Store(epoch << format.EpochShift)
-	s.containers = newContainerPool(s, epoch)
+	s.containers = newContainerPool(ctx, s, epoch)
 	if !s.readOnly {
 		if err := s.secure(ctx, tails); err != nil {
 			s.log.Warn("the last writes before a crash are readable, but could not be rewritten; collection will try again", "error", err)

@@ -92,7 +92,7 @@ func (st *stream) spill(ctx context.Context, force bool) error {
 	}
 	st.mu.Unlock()
 	st.store(ctx, regions, false)
-	if st.err != nil || st.container != nil && st.container.size >= containerSize {
+	if st.err != nil || st.container != nil && st.container.size >= st.s.containers.fullSize {
 		return st.commitLocked(ctx)
 	}
 	return nil

@@ -12,9 +12,6 @@ import (
 	"github.com/onefold-s3/onefold/internal/volume"
 )
 
-// smallContainer is the size under which containers are merged.
-const smallContainer = containerSize / 8
-
 // tally is a closed container and how much of it is live.
 type tally struct {
 	id format.ContainerID
@@ -84,7 +81,7 @@ func (s *Store) sweep(ctx context.Context, c *collection, opts node.SweepOptions
 	for _, segment := range unsecured {
 		delete(tallies, segment.Container)
 	}
-	victims := chooseVictims(tallies, opts.MaxWaste, c.doubt)
+	victims := s.chooseVictims(tallies, opts.MaxWaste, c.doubt)
 	if opts.DryRun {
 		for _, t := range victims {
 			report.RemovedContainers++
@@ -131,14 +128,14 @@ func (s *Store) tally(ctx context.Context, c *collection) (map[format.ContainerI
 // chooseVictims returns the containers to be emptied, cheapest first, which
 // frees the most on a full disk. While something live is missing, a container
 // that could not be read in full may hold it, and stays.
-func chooseVictims(tallies map[format.ContainerID]*tally, maxWaste float64, doubt bool) []*tally {
+func (s *Store) chooseVictims(tallies map[format.ContainerID]*tally, maxWaste float64, doubt bool) []*tally {
 	var victims, small []*tally
 	for t := range maps.Values(tallies) {
 		switch {
 		case doubt && (t.Gaps || t.Torn || t.Lost > 0):
 		case t.liveRaw == 0 || t.waste() > maxWaste || t.unproven || t.Gaps:
 			victims = append(victims, t)
-		case t.Size < smallContainer:
+		case t.Size < s.containers.smallSize():
 			small = append(small, t)
 		}
 	}

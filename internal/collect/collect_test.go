@@ -85,21 +85,22 @@ func TestSmallContainersAreMerged(t *testing.T) {
 func TestFullVolumeIsBroughtBack(t *testing.T) {
 	s := storetest.Open(t, storetest.Options{})
 	b := s.Bucket("data", false)
-	s.Disks[0].Volume.SetCapacity(20 * mib)
+	s.Volume.SetCapacity(40 * mib)
+	s.Restart()
 	var err error
 	count := 0
 	for ; err == nil; count++ {
-		_, err = s.Objects.Put(context.Background(), storetest.To(b, fmt.Sprint(count), objects.Hints{}), storetest.Body(storetest.Random(uint64(count), mib)))
+		_, err = s.Objects.Put(context.Background(), storetest.To(b, fmt.Sprint(count), objects.Hints{}), storetest.Body(storetest.Random(uint64(count), mib/4)))
 	}
 	if !errors.Is(err, volume.ErrFull) {
 		t.Fatal(err)
 	}
-	for i := 1; i < count; i++ {
+	for i := 1; i < count; i += 2 {
 		s.Delete(b, fmt.Sprint(i), "")
 	}
 	s.Collect()
 	s.Put(b, "new", storetest.Random(99, 10*mib))
-	s.Expect(b, "0", "", storetest.Random(0, mib))
+	s.Expect(b, "0", "", storetest.Random(0, mib/4))
 }
 
 func TestNothingIsFreedWithoutASavedSnapshot(t *testing.T) {
