@@ -15,7 +15,7 @@ import (
 type fault int
 
 const (
-	noFault fault = iota
+	_ fault = iota // Zero is no fault.
 	// These never reach the store.
 	slowDown
 	reset

@@ -4,6 +4,7 @@ import (
 	"context"
 	"strings"
 	"sync"
+	"time"
 )
 
 // catalog caches the members' listings, and orders this process's changes to
@@ -28,6 +29,8 @@ type record struct {
 	open bool
 	// doubtful: a write that failed may have left shards that the entry lacks.
 	doubtful bool
+	// damagedAt is when a lookup last bore out a read's finding of damage.
+	damagedAt time.Time
 	// hurt: a read met a missing or rotten shard.
 	hurt bool
 }
@@ -69,10 +72,15 @@ func (c *catalog) doubt(name string) {
 }
 
 func (c *catalog) setHurt(name string, hurt bool) {
+	c.annotate(name, func(r *record) { r.hurt = hurt })
+}
+
+// annotate changes a record, if there is one, without vouching for its entry.
+func (c *catalog) annotate(name string, change func(*record)) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if r := c.records[name]; r != nil {
-		r.hurt = hurt
+		change(r)
 	}
 }
 

@@ -95,8 +95,13 @@ func (s *Disks) assemble(ctx context.Context, opts DiskOptions) error {
 	for _, d := range next.Departed {
 		members = append(members, Member{ID: d.Disk, Retired: d.At})
 	}
-	s.Volume, err = New(Options{Members: func() []Member { return members }, Parity: s.Parity})
-	return err
+	if s.Volume, err = New(Options{Members: func() []Member { return members }, Parity: s.Parity}); err != nil {
+		return err
+	}
+	if err := s.evenOut(ctx); err != nil {
+		logger.Warn("files that were being written at the last stop lack parity; onefold check --repair restores it", "error", err)
+	}
+	return ctx.Err()
 }
 
 // identify settles the store's ID and returns the newest roster.

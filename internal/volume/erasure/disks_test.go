@@ -160,3 +160,15 @@ func TestLabelSurvivesAnyFlippedByte(t *testing.T) {
 		content[i] ^= 1
 	}
 }
+
+func TestKillBetweenShardsLeavesNothingDegraded(t *testing.T) {
+	dirs, data := filledDisks(t, 3)
+	for i, dir := range dirs {
+		paths, _ := filepath.Glob(filepath.Join(dir, shardsFolder, "dir", "*"))
+		vt.Must(t, os.Truncate(paths[0], rowOffset(min(int64(5+i), 6))))
+	}
+	withDisks(t, dirs, keepParity, func(d *Disks) {
+		expectHealth(t, d, "dir/file", look, sound)
+		vt.Expect(t, d, "dir/file", 0, data[:6*2*cellData])
+	})
+}

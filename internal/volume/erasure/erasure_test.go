@@ -138,6 +138,12 @@ func TestLossIsListedAndLeftAlone(t *testing.T) {
 		}
 		vt.ExpectError(t, readError(t, v, "file", 9000), volume.ErrDamaged)
 		expectHealth(t, v, "file", volume.InspectOptions{Repair: true}, lost)
+		for range 100 {
+			vt.ExpectError(t, readError(t, v, "file", 1), volume.ErrDamaged)
+		}
+		if lists := r.disk(5).Counters().Lists; lists > 50 {
+			t.Fatalf("reading a lost file took %d listings", lists)
+		}
 		r.expectFiles(3)
 	}
 }

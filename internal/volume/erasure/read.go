@@ -11,8 +11,13 @@ import (
 	"github.com/onefold-s3/onefold/internal/volume"
 )
 
-// maxLookups bounds how often a read follows a file that keeps changing.
-const maxLookups = 4
+const (
+	// maxLookups bounds how often a read follows a file that keeps changing.
+	maxLookups = 4
+	// damageMemory spares a lookup for each of the many small reads with which
+	// a caller salvages a damaged file.
+	damageMemory = time.Second
+)
 
 // ReadAt implements volume.Volume. It reads the data shards, and turns to the
 // others when one is missing, rotten or slow.
@@ -20,11 +25,14 @@ func (v *Volume) ReadAt(ctx context.Context, name string, p []byte, off int64) e
 	if err := volume.CheckName(name); err != nil {
 		return err
 	}
-	e := v.catalog.get(name).entry
-	err := volume.ErrNotFound
+	r := v.catalog.get(name)
+	e, err := r.entry, volume.ErrNotFound
 	tried := !e.isEmpty() && !v.isBackFromAway(e)
 	if tried {
 		err = v.read(ctx, name, e, p, off)
+	}
+	if errors.Is(err, volume.ErrDamaged) && time.Since(r.damagedAt) < damageMemory && off+int64(len(p)) <= e.file().size() {
+		return err
 	}
 	// The entry may be stale: the file can have grown, moved or gone.
 	for i := 0; err != nil && i < maxLookups; i++ {
@@ -33,6 +41,9 @@ func (v *Volume) ReadAt(ctx context.Context, name string, p []byte, off int64) e
 			return lookupErr
 		}
 		if tried && fresh.equal(e) {
+			if errors.Is(err, volume.ErrDamaged) {
+				v.catalog.annotate(name, func(r *record) { r.damagedAt = time.Now() })
+			}
 			break
 		}
 		e, tried = fresh, true

@@ -168,3 +168,22 @@ func (s *stripe) stampRebuilt(t *target) {
 		}
 	}
 }
+
+// evenOut completes the files whose last batch reached enough shards to be read,
+// but not all. A kill leaves them, and they look just like truncated ones. No
+// other process may be writing.
+func (v *Volume) evenOut(ctx context.Context) error {
+	l, err := v.gather(ctx, "")
+	if err != nil {
+		return err
+	}
+	for name, e := range l.entries {
+		f := e.file()
+		if len(f) != 1 || f[0].looksSealed() || len(f[0].lengths()) < f[0].width() || f[0].wholeShards() == f[0].width() {
+			continue
+		}
+		_, inspectErr := v.Inspect(ctx, name, volume.InspectOptions{Repair: true})
+		err = errors.Join(err, inspectErr)
+	}
+	return err
+}

@@ -17,7 +17,7 @@ type target struct {
 }
 
 func newTarget(name shardName, m Member) *target {
-	return &target{shardName: name, member: m, salt: name.layout.salt(name.index)}
+	return &target{shardName: name, member: m, salt: name.salt(name.index)}
 }
 
 // writer writes shards of one layout in step: all of them for a new file or a

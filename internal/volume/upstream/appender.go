@@ -86,7 +86,7 @@ func (a *appender) settle(ctx context.Context) error {
 }
 
 func (a *appender) publish() {
-	a.volume.files.Add(a.name, assemble(slices.Concat(a.settled, a.small)))
+	a.volume.remember(a.name, assemble(slices.Concat(a.settled, a.small)))
 }
 
 func (a *appender) Close() error {

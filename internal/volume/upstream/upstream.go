@@ -23,7 +23,12 @@ const (
 	parallelRequests = 8
 	// cachedFiles bounds the files whose pieces are remembered.
 	cachedFiles = 1 << 16
+	// gapMemory spares a listing for each of the many small reads with which a
+	// caller salvages a file that has lost a piece.
+	gapMemory = 10 * time.Second
 )
+
+var errGap = fmt.Errorf("no object in the bucket holds them: %w", volume.ErrDamaged)
 
 // Options configures a Volume.
 type Options struct {
@@ -40,7 +45,16 @@ type Options struct {
 type Volume struct {
 	bucket *bucket
 	// files may be stale: a read that it fails is tried again with a listing.
-	files *lru.Cache[string, file]
+	files *lru.Cache[string, knownFile]
+}
+
+type knownFile struct {
+	file
+	asOf time.Time
+}
+
+func (v *Volume) remember(name string, f file) {
+	v.files.Add(name, knownFile{file: f, asOf: time.Now()})
 }
 
 // Open connects to the bucket and checks that it can be listed. Credentials and
@@ -50,7 +64,7 @@ func Open(ctx context.Context, opts Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	files, err := lru.New[string, file](cachedFiles)
+	files, err := lru.New[string, knownFile](cachedFiles)
 	if err != nil {
 		return nil, err
 	}
@@ -78,10 +92,14 @@ func (v *Volume) Create(ctx context.Context, name string) (volume.Appender, erro
 
 // ReadAt implements volume.Volume with one ranged GET for each piece it needs.
 func (v *Volume) ReadAt(ctx context.Context, name string, p []byte, off int64) error {
-	f, tried := v.files.Get(name)
+	known, tried := v.files.Get(name)
+	f := known.file
 	var err error
 	if tried {
 		err = v.read(ctx, name, f, p, off)
+	}
+	if errors.Is(err, errGap) && time.Since(known.asOf) < gapMemory && off+int64(len(p)) <= f.size() {
+		return err
 	}
 	for !tried || errors.Is(err, volume.ErrDamaged) {
 		pieces, listErr := v.piecesOf(ctx, name)
@@ -93,11 +111,11 @@ func (v *Volume) ReadAt(ctx context.Context, name string, p []byte, off int64) e
 			v.files.Remove(name)
 			return fmt.Errorf("%s: %w", name, volume.ErrNotFound)
 		}
+		v.remember(name, fresh)
 		if slices.Equal(fresh, f) {
 			break
 		}
 		f, tried = fresh, true
-		v.files.Add(name, f)
 		err = v.read(ctx, name, f, p, off)
 	}
 	return err
@@ -106,7 +124,7 @@ func (v *Volume) ReadAt(ctx context.Context, name string, p []byte, off int64) e
 func (v *Volume) read(ctx context.Context, name string, f file, p []byte, off int64) error {
 	pieces, whole := f.covering(off, int64(len(p)))
 	if !whole {
-		return fmt.Errorf("the bucket lacks some of the %d bytes at %d of %s: %w", len(p), off, name, volume.ErrDamaged)
+		return fmt.Errorf("%d bytes at %d of %s: %w", len(p), off, name, errGap)
 	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(parallelRequests)
@@ -129,7 +147,7 @@ func (v *Volume) List(ctx context.Context, prefix string) ([]volume.File, error)
 	for _, name := range slices.Sorted(maps.Keys(found)) {
 		if strings.HasPrefix(name, prefix) {
 			f := assemble(found[name])
-			v.files.Add(name, f)
+			v.remember(name, f)
 			files = append(files, volume.File{Name: name, Size: f.size()})
 		}
 	}
