@@ -115,7 +115,7 @@ func (f *front) whenever(ctx context.Context, name string, poll time.Duration, n
 			if began.Before(notBefore) {
 				continue
 			}
-			if err := f.runner.Do(ctx, name, fn); err != nil && ctx.Err() == nil {
+			if err := f.runner.DoInBackground(ctx, name, fn); err != nil && ctx.Err() == nil {
 				f.process.logger.Warn("a background job failed, and will be tried again", "job", name, "error", err)
 			}
 			// However long a run takes, the store spends most of its time without one.

@@ -74,5 +74,8 @@ func (f *front) startSnapshots(ctx context.Context) {
 	}
 	if files, _ := f.snapshots.List(ctx, snapshot.Prefix); len(files) == 0 || f.rekeyed {
 		f.snapshotNow(ctx)
+	} else if f.disksChanged && f.opts.Jobs.Snapshot > 0 {
+		// A new snapshot has its full parity again.
+		f.process.background(ctx, f.snapshotNow)
 	}
 }

@@ -120,7 +120,7 @@ func TestRepairCoversContainersAndSnapshots(t *testing.T) {
 	harness.Must(t, os.RemoveAll(disks[3]))
 	harness.Must(t, os.RemoveAll(server.Dir))
 	server.Admin(t, append([]string{"metadata", "restore", "--data", server.Dir}, disks...)...)
-	server.Args = append(disks, "--repair-interval", "50ms")
+	server.Args = append([]string{"--repair-interval", "50ms"}, disks...)
 	server.Start(t)
 	bucket.Expect(t, "key", data)
 	harness.Eventually(t, "the background repair", func() bool { return server.Try(t, "check").Code == 0 })

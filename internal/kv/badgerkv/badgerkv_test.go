@@ -156,7 +156,10 @@ func TestVerifyFindsRotWhileOpen(t *testing.T) {
 func TestNearlyFullDiskTakesOnlyDeletesAndTheReserve(t *testing.T) {
 	var free atomic.Int64
 	free.Store(1 << 20)
-	s := open(t, t.TempDir(), Options{FreeBytes: func() (int64, error) { return free.Load(), nil }})
+	dir := t.TempDir()
+	s := open(t, dir, Options{})
+	must(t, errors.Join(s.Apply(t.Context(), entries(10_000)), s.Close()))
+	s = open(t, dir, Options{FreeBytes: func() (int64, error) { return free.Load(), nil }})
 	set, remove := entries(1), []kv.Mutation{{Key: []byte("a"), Delete: true}}
 	if err := s.Apply(t.Context(), set); !errors.Is(err, kv.ErrFull) {
 		t.Errorf("a plain write = %v, want ErrFull", err)
@@ -167,8 +170,8 @@ func TestNearlyFullDiskTakesOnlyDeletesAndTheReserve(t *testing.T) {
 	if err := s.Apply(t.Context(), remove); !errors.Is(err, kv.ErrFull) {
 		t.Errorf("a delete on a full disk = %v, want ErrFull", err)
 	}
-	if n := count(t, s); n != 1 {
-		t.Errorf("%d entries, want 1", n)
+	if n := count(t, s); n != 10_000 {
+		t.Errorf("%d entries, want 10,000", n)
 	}
 	free.Store(100 << 20)
 	must(t, s.Apply(t.Context(), set))

@@ -46,11 +46,16 @@ func freeBytes(dir string) (int64, error) {
 // deleting from it.
 func (s *space) admit(weight int64, useReserve bool) error {
 	return s.require(func(logs, tables int64) int64 {
-		need := 2*weight + 2*slackBytes + workingBytes(logs, tables)
-		if !useReserve {
-			need += reserveBytes + workingBytes(logs, tables)/2
+		need := 2*weight + 2*slackBytes
+		switch {
+		case !useReserve:
+			return need + reserveBytes + workingBytes(logs, tables)*3/2
+		case logs+weight < memtableBytes/3:
+			// Far from a flush, this write cannot set off a compaction.
+			return need + logs
+		default:
+			return need + workingBytes(logs, tables)
 		}
-		return need
 	})
 }
 
@@ -87,7 +92,7 @@ func (s *space) require(needed func(logs, tables int64) int64) error {
 		return err
 	}
 	if need := needed(logs, tables); free < need {
-		return fmt.Errorf("%w: it needs %d KiB free on its disk, which has %d KiB", kv.ErrFull, need>>10, free>>10)
+		return fmt.Errorf("%w: it needs %d KiB free on its disk, which has %d KiB; make room there", kv.ErrFull, need>>10, free>>10)
 	}
 	return nil
 }
