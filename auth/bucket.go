@@ -84,17 +84,18 @@ func (b *Bucket) ObjectACL(stored ACL) ACL {
 // creates, from its headers and the bucket's settings.
 func (r *Request) NewObjectACL(b *Bucket, key string) (ACL, error) {
 	owner, delegate := r.User.Name, r.isDelegate(b, key)
-	if owner == "" || r.User.Root || delegate || b.Ownership == BucketOwnerEnforced ||
-		b.Ownership == BucketOwnerPreferred && r.Header.Get("X-Amz-Acl") == bucketOwnerFullControl {
+	handsOver := r.Header.Get("X-Amz-Acl") == bucketOwnerFullControl &&
+		(b.Ownership == BucketOwnerPreferred || b.Ownership == BucketOwnerEnforced)
+	if owner == "" || r.User.Root || delegate || handsOver {
 		owner = b.ACL.Owner
 	}
 	acl, given, err := HeaderACL(r.Header, owner, b.ACL.Owner)
 	if err != nil || !given {
-		return acl, err
+		return b.ObjectACL(acl), err
 	}
 	shares := !acl.grantsOnlyTo(b.ACL.Owner)
 	if !shares && b.Ownership == BucketOwnerEnforced {
-		return PrivateACL(owner), nil
+		return b.ObjectACL(acl), nil
 	}
 	if err := b.CheckACL(acl); err != nil || !shares || !delegate {
 		return acl, err
