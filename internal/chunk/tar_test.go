@@ -54,7 +54,7 @@ func TestMagicAloneMakesNoHeader(t *testing.T) {
 }
 
 func TestDensestStreamStaysWithinMaxPieces(t *testing.T) {
-	unit := append(makeTar(t, tarOptions{files: 1})[:tarBlock], 'x')
+	unit := slices.Concat(makeTar(t, tarOptions{files: 1})[:tarBlock], []byte{'x'})
 	supers := split(t, bytes.NewReader(bytes.Repeat(unit, 5000)), Options{})
 	if n := len(supers[0].Pieces); n < MaxPieces*9/10 {
 		t.Errorf("only %d pieces: the stream does not test the bound", n)

@@ -38,7 +38,7 @@ func (w *window) open(buf []byte) error {
 		return ErrTooLong
 	}
 	size := min(len(buf), BufferSize)
-	w.data = append(buf[:0:size], w.leftover...)
+	w.data = buf[:copy(buf, w.leftover):size]
 	return nil
 }
 
@@ -52,7 +52,7 @@ func (w *window) fill(want int) error {
 		n, err := w.reader.Read(room)
 		w.data = w.data[:len(w.data)+n]
 		switch {
-		case err == io.EOF: //nolint:errorlint // A wrapped EOF reports a stream that was cut short.
+		case err == io.EOF: // A wrapped EOF reports a stream that was cut short.
 			w.ended = true
 		case err != nil:
 			return err

@@ -17,7 +17,7 @@ func TestEachKernelAgreesWithTheStandardLibrary(t *testing.T) {
 			var batch []*write
 			for lane := range count {
 				d := New().(*digest)
-				d.Write(data[lane:][:blockSize])
+				_, _ = d.Write(data[lane:][:blockSize])
 				d.length += uint64(size)
 				digests = append(digests, d)
 				batch = append(batch, &write{state: &d.state, blocks: data[lane+blockSize:]})

@@ -20,7 +20,7 @@ func randomBytes(n int) []byte {
 
 func TestEveryShortLengthAgreesWithTheStandardLibrary(t *testing.T) {
 	data, h := randomBytes(300), New()
-	for length := range len(data) {
+	for length := range data {
 		want := md5.Sum(data[:length])
 		for cut := range length + 1 {
 			h.Reset()
