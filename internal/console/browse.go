@@ -49,7 +49,7 @@ func (c *console) inBucket(r *http.Request, fn func(*metadata.Snapshot, *record.
 			return err
 		}
 		if bucket == nil {
-			return notFound(fmt.Sprintf("There is no bucket named %q.", r.FormValue("bucket")))
+			return notFoundError(fmt.Sprintf("There is no bucket named %q.", r.FormValue("bucket")))
 		}
 		return fn(s, bucket)
 	})
@@ -98,7 +98,7 @@ func (c *console) versions(r *http.Request) (page, error) {
 		return data.load(s, bucket, query)
 	})
 	if err == nil && len(data.Versions) == 0 {
-		err = notFound(fmt.Sprintf("Bucket %s has no such versions of %q.", data.Bucket, data.Path))
+		err = notFoundError(fmt.Sprintf("Bucket %s has no such versions of %q.", data.Bucket, data.Path))
 	}
 	return page{template: "versions", Title: data.Path, Section: "buckets", Data: data}, err
 }

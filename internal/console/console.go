@@ -100,10 +100,10 @@ type page struct {
 	Version string
 }
 
-// notFound is an error that tells the user what is missing.
-type notFound string
+// notFoundError is an error that tells the user what is missing.
+type notFoundError string
 
-func (e notFound) Error() string { return string(e) }
+func (e notFoundError) Error() string { return string(e) }
 
 // private serves a page to those who have signed in.
 func (c *console) private(view func(*http.Request) (page, error)) http.Handler {
@@ -114,7 +114,7 @@ func (c *console) private(view func(*http.Request) (page, error)) http.Handler {
 			return
 		}
 		p, err := view(r)
-		if _, missing := errors.AsType[notFound](err); missing {
+		if _, missing := errors.AsType[notFoundError](err); missing {
 			p = page{template: "error", status: http.StatusNotFound, Title: "Not found", Data: err.Error()}
 		} else if err != nil {
 			p = page{template: "error", status: http.StatusServiceUnavailable, Title: "The metadata cannot be read", Data: err.Error()}
