@@ -86,9 +86,10 @@ func (sc scene) perform(op *operation, user string) answer {
 	switch op.selector {
 	case "uploadId":
 		query += "=" + sc.uploadID
-		if op.method == http.MethodPut {
+		switch op.method {
+		case http.MethodPut:
 			query += "&partNumber=2"
-		} else if op.method == http.MethodPost {
+		case http.MethodPost:
 			body = onePartOfX
 		}
 	case "list-type":

@@ -54,7 +54,7 @@ func listBuckets(c *call) error {
 		case len(shown) == limit:
 			list.ContinuationToken = encodeToken(shown[limit-1].Name)
 		default:
-			list.Buckets.Bucket = append(shown, bucketXML{Name: b.Name, CreationDate: xmlTime(b.Created), BucketRegion: region(b)})
+			list.Buckets.Bucket = append(list.Buckets.Bucket, bucketXML{Name: b.Name, CreationDate: xmlTime(b.Created), BucketRegion: region(b)})
 		}
 		return nil
 	})

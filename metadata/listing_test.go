@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/onefold-s3/onefold/internal/kv"
+	"github.com/onefold-s3/onefold/internal/kv/badgerkv"
 	"github.com/onefold-s3/onefold/internal/kv/memkv"
 	"github.com/onefold-s3/onefold/internal/record"
 )
@@ -50,6 +51,13 @@ func (m *listingModel) step(keys []string) {
 		versions = slices.DeleteFunc(versions, func(old *record.Version) bool { return old.Null && v.Null })
 		m.versions[key] = slices.Insert(versions, 0, v)
 	}
+	m.view(func(s *Snapshot) error {
+		latest, err := s.Version(m.bucket, key, "")
+		if want := append(slices.Clone(m.versions[key]), nil)[0]; latest.GetStamp() != want.GetStamp() {
+			m.t.Fatalf("the latest version of %q is %v, want %v", key, latest, want)
+		}
+		return err
+	})
 }
 
 // lines lists a model: the common prefixes, and what describe says of other keys.
@@ -211,4 +219,24 @@ func TestListingWalksNeitherMarkersNorFolders(t *testing.T) {
 		}
 		return err
 	})
+}
+
+// BenchmarkLongHistory fills a key with 10,000 versions on Badger, and empties it newest first.
+func BenchmarkLongHistory(b *testing.B) {
+	db, err := badgerkv.Open(b.TempDir(), badgerkv.Options{})
+	if err != nil {
+		b.Fatal(err)
+	}
+	defer db.Close()
+	n := newNamespace(b, db)
+	n.setVersioning(record.Versioning_VERSIONING_ENABLED)
+	for b.Loop() {
+		ids := make([]string, 10_000)
+		for i := range ids {
+			ids[i] = n.add("k", &record.Version{}).ID()
+		}
+		for _, id := range slices.Backward(ids) {
+			n.remove("k", id)
+		}
+	}
 }

@@ -27,15 +27,15 @@ func (s *Snapshot) Version(b *record.Bucket, key, id string) (*record.Version, e
 	if err != nil || history == nil {
 		return nil, err
 	}
-	if id == "" {
-		return s.newestOlder(b, key)
-	}
 	stamp, _ := record.ParseVersionID(id)
-	if id == record.NullID {
+	switch id {
+	case "":
+		stamp = history.Latest
+	case record.NullID:
 		stamp = history.NullStamp
 	}
 	v, err := loadRecord[record.Version](s.r, olderKey(b, key, stamp))
-	if err != nil || v == nil || v.ID() != id {
+	if err != nil || v == nil || id != "" && v.ID() != id {
 		return nil, err
 	}
 	return v, nil
@@ -45,11 +45,11 @@ func (s *Snapshot) history(b *record.Bucket, key string) (*record.History, error
 	return loadRecord[record.History](s.r, plainKey(historySpace, b, key))
 }
 
-// newestOlder returns the first version of key in olderSpace. A transaction
-// must have read the key's history, which is what validates the scan.
-func (s *Snapshot) newestOlder(b *record.Bucket, key string) (*record.Version, error) {
-	prefix := escapedKey(olderSpace, b, key)
-	it := s.r.Scan(prefix, kv.PrefixEnd(prefix))
+// below returns the newest version of key under stamp. The transaction must have
+// read the key's history, which is what validates the scan. Starting at stamp
+// spares the engine the tombstones of the versions removed before.
+func (t *Txn) below(b *record.Bucket, key string, stamp int64) (*record.Version, error) {
+	it := t.r.Scan(olderKey(b, key, stamp-1), kv.PrefixEnd(escapedKey(olderSpace, b, key)))
 	if !it.Next() {
 		return nil, it.Close()
 	}
@@ -126,7 +126,7 @@ func (t *Txn) makeWay(b *record.Bucket, key string, current, next *record.Versio
 		history = new(record.History)
 	}
 	next.Stamp = max(next.Stamp, history.Top+1)
-	history.Top = next.Stamp
+	history.Top, history.Latest = next.Stamp, next.Stamp
 	if current.GetNull() {
 		history.NullStamp = current.Stamp
 	}
@@ -177,7 +177,6 @@ func (t *Txn) RemoveVersion(b *record.Bucket, key string, v *record.Version) err
 	}
 	if current.GetStamp() == v.Stamp {
 		t.tx.Delete(currentKey)
-		current = nil
 	} else {
 		t.tx.Delete(olderKey(b, key, v.Stamp))
 	}
@@ -185,15 +184,15 @@ func (t *Txn) RemoveVersion(b *record.Bucket, key string, v *record.Version) err
 	if err != nil || history == nil {
 		return err
 	}
-	if current != nil {
+	if v.Stamp != history.Latest {
 		return t.putHistory(b, key, history)
 	}
 	return t.promote(b, key, history)
 }
 
-// promote finds the latest version of a key that has no current one.
+// promote finds the successor of a latest version that was removed.
 func (t *Txn) promote(b *record.Bucket, key string, history *record.History) error {
-	latest, err := t.newestOlder(b, key)
+	latest, err := t.below(b, key, history.Latest)
 	if err != nil {
 		return err
 	}
@@ -201,6 +200,7 @@ func (t *Txn) promote(b *record.Bucket, key string, history *record.History) err
 		t.tx.Delete(plainKey(historySpace, b, key))
 		return nil
 	}
+	history.Latest = latest.Stamp
 	if latest.HasData() {
 		t.tx.Delete(olderKey(b, key, latest.Stamp))
 		if err := t.setRecord(plainKey(currentSpace, b, key), latest); err != nil {

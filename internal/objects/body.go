@@ -12,7 +12,6 @@ import (
 	"github.com/onefold-s3/onefold/internal/content"
 	"github.com/onefold-s3/onefold/internal/fastmd5"
 	"github.com/onefold-s3/onefold/internal/record"
-	"github.com/onefold-s3/onefold/router"
 )
 
 // Body is the content of an object or a part, and what it must add up to.
@@ -31,13 +30,16 @@ type Body struct {
 
 // digests computes what a client is told about some plain text.
 type digests struct {
-	md5, checksum hash.Hash // either may be nil
+	md5      hash.Hash
+	checksum hash.Hash // nil if none is wanted
+}
+
+func newDigests(algorithm checksum.Algorithm) *digests {
+	return &digests{md5: fastmd5.New(), checksum: algorithm.New()}
 }
 
 func (d *digests) Write(p []byte) (int, error) {
-	if d.md5 != nil {
-		d.md5.Write(p)
-	}
+	d.md5.Write(p)
 	if d.checksum != nil {
 		d.checksum.Write(p)
 	}
@@ -63,8 +65,16 @@ func (d *digests) verify(body *Body) (sum []byte, err error) {
 	return sum, err
 }
 
-// write makes body durable under hold, and describes it as a part without a number.
-func write(ctx context.Context, hold *content.Hold, body *Body, policy router.Policy, key *CustomerKey) (*record.Part, error) {
+// writer stores content for one draft: an object, or a part of an upload.
+type writer struct {
+	hold   *content.Hold
+	bucket *record.Bucket
+	draft  *record.Version
+	key    *CustomerKey
+}
+
+// write makes body durable, and describes it as a part without a number.
+func (w writer) write(ctx context.Context, body *Body) (*record.Part, error) {
 	if body.Size > MaxBodySize {
 		return nil, ErrTooLarge
 	}
@@ -72,24 +82,19 @@ func write(ctx context.Context, hold *content.Hold, body *Body, policy router.Po
 	if body.Size < 0 {
 		r = &cappedReader{r: r, left: MaxBodySize}
 	}
-	part := &record.Part{ChecksumAlgorithm: string(body.Algorithm)}
-	etag := fastmd5.New()
-	plain := &digests{md5: etag, checksum: body.Algorithm.New()}
-	opts := content.WriteOptions{Policy: policy, SizeHint: body.Size, Digest: plain}
-	if key != nil {
-		// The ETag is the MD5 of the cipher text, so that it reveals nothing.
-		plain.md5, opts.Digest, part.Nonce = nil, etag, newNonce()
-		if body.MD5 != nil {
-			plain.md5 = fastmd5.New()
-		}
-		r = cipher.StreamReader{S: key.stream(part.Nonce, 0), R: io.TeeReader(r, plain)}
+	part := &record.Part{ChecksumAlgorithm: string(body.Algorithm), Deferred: w.draft.Placement.GetDeferred()}
+	plain := newDigests(body.Algorithm)
+	opts := content.WriteOptions{Policy: writePolicy(w.bucket, w.draft.Placement), SizeHint: body.Size, Digest: plain}
+	if w.key != nil {
+		part.Nonce, opts.Digest = newNonce(), io.Discard
+		r = cipher.StreamReader{S: w.key.stream(part.Nonce, 0), R: io.TeeReader(r, plain)}
 	}
-	written, err := hold.Write(ctx, r, opts)
+	written, err := w.hold.Write(ctx, r, opts)
 	if err != nil {
 		return nil, err
 	}
 	part.Recipe, part.Size, part.NewBytes = written.Recipe, written.Size, written.NewBytes
-	part.Etag = hex.EncodeToString(etag.Sum(nil))
+	part.Etag = hex.EncodeToString(w.key.etag(w.draft.CustomerKey, plain.md5.Sum(nil)))
 	part.Checksum, err = plain.verify(body)
 	return part, err
 }

@@ -79,6 +79,20 @@ func TestCustomerKeyIsNeededAndNothingPlainIsStored(t *testing.T) {
 	f.refused(f.open(b, "plain", nil).Unlock(key), objects.ErrRequest)
 }
 
+func TestAnEncryptedPartSentAgainKeepsItsETag(t *testing.T) {
+	f := newFixture(t)
+	d := to(f.bucket("bucket"), "k")
+	d.CustomerKey = &objects.CustomerKey{7}
+	u, c := f.upload(d, []byte("part"))
+	_, err := f.Objects.PutPart(t.Context(), u, 1, body([]byte("part")))
+	f.must(err)
+	_, err = f.Objects.Complete(t.Context(), u, c)
+	f.must(err)
+	if got := f.read(f.open(d.Bucket, "k", d.CustomerKey), objects.Span{Length: 4}); string(got) != "part" {
+		t.Errorf("read %q", got)
+	}
+}
+
 func TestCopySharesUnlessItMustNot(t *testing.T) {
 	f := newFixture(t)
 	shared := f.bucket("shared")

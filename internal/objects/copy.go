@@ -8,10 +8,7 @@ import (
 	"io"
 
 	"github.com/onefold-s3/onefold/internal/checksum"
-	"github.com/onefold-s3/onefold/internal/content"
-	"github.com/onefold-s3/onefold/internal/fastmd5"
 	"github.com/onefold-s3/onefold/internal/record"
-	"github.com/onefold-s3/onefold/router"
 )
 
 // canShare reports whether content placed in b as p may point at o's data.
@@ -35,7 +32,7 @@ func (s *Service) Copy(ctx context.Context, d *Destination, src *Object, algorit
 	if !src.canShare(d.Bucket, to.Placement) {
 		hold := s.content.Hold()
 		defer hold.Release()
-		stored, err := src.rewrite(ctx, hold, whole, algorithm, writePolicy(d.Bucket, to.Placement), d.CustomerKey)
+		stored, err := src.rewrite(ctx, writer{hold, d.Bucket, to, d.CustomerKey}, whole, algorithm)
 		if err != nil {
 			return nil, err
 		}
@@ -65,15 +62,14 @@ func (s *Service) CopyPart(ctx context.Context, u *Upload, number int, src *Obje
 	if span.Length > MaxBodySize {
 		return nil, ErrTooLarge
 	}
-	algorithm, placement := checksum.Algorithm(u.Draft.ChecksumAlgorithm), u.Draft.Placement
-	if !src.canShare(u.Bucket, placement) {
+	algorithm := checksum.Algorithm(u.Draft.ChecksumAlgorithm)
+	if !src.canShare(u.Bucket, u.Draft.Placement) {
 		hold := s.content.Hold()
 		defer hold.Release()
-		part, err := src.rewrite(ctx, hold, span, algorithm, writePolicy(u.Bucket, placement), u.key)
+		part, err := src.rewrite(ctx, writer{hold, u.Bucket, u.Draft, u.key}, span, algorithm)
 		if err != nil {
 			return nil, err
 		}
-		part.Deferred = placement.GetDeferred()
 		return part, s.commitPart(ctx, hold, u, number, part)
 	}
 	part, err := src.describe(ctx, span, algorithm)
@@ -99,7 +95,7 @@ func (o *Object) describe(ctx context.Context, span Span, algorithm checksum.Alg
 		}
 		return described, nil
 	}
-	sums := &digests{md5: fastmd5.New(), checksum: algorithm.New()}
+	sums := newDigests(algorithm)
 	if err := o.Read(ctx, sums, span, Hints{}); err != nil {
 		return nil, err
 	}
@@ -121,17 +117,15 @@ func (o *Object) partAt(span Span) *record.Part {
 	return nil
 }
 
-// rewrite stores a span of o anew, under hold.
-func (o *Object) rewrite(ctx context.Context, hold *content.Hold, span Span, algorithm checksum.Algorithm,
-	policy router.Policy, key *CustomerKey,
-) (*record.Part, error) {
+// rewrite stores a span of o anew.
+func (o *Object) rewrite(ctx context.Context, to writer, span Span, algorithm checksum.Algorithm) (*record.Part, error) {
 	r, w := io.Pipe()
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		w.CloseWithError(o.Read(ctx, w, span, Hints{}))
 	}()
-	part, err := write(ctx, hold, &Body{Reader: r, Size: span.Length, Algorithm: algorithm}, policy, key)
+	part, err := to.write(ctx, &Body{Reader: r, Size: span.Length, Algorithm: algorithm})
 	_ = r.Close()
 	<-done
 	return part, err

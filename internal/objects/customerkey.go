@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"io"
+	"slices"
 
 	"github.com/onefold-s3/onefold/internal/record"
 )
@@ -56,6 +57,15 @@ func (k *CustomerKey) opens(stored *record.CustomerKey) error {
 		return ErrRequest.withf("the customer key is not the one that the object is encrypted with")
 	}
 	return nil
+}
+
+// etag returns the ETag of content with the given MD5. Under a key it reveals
+// nothing, yet a part that is sent again keeps its ETag.
+func (k *CustomerKey) etag(stored *record.CustomerKey, md5 []byte) []byte {
+	if k == nil {
+		return md5
+	}
+	return k.derive("etag", slices.Concat(stored.Salt, md5))[:len(md5)]
 }
 
 // stream returns the key stream of one part, from offset on.

@@ -5,7 +5,7 @@ import "fmt"
 // Kind is a reason for which an operation is refused. A refusal changes
 // nothing. Errors match their Kind under errors.Is and errors.As; an error of
 // no Kind is a fault of the store, or of the caller's own reader or writer.
-type Kind string
+type Kind string //nolint:errname // its values are the errors, and are named so
 
 // The kinds of refusal.
 const (

@@ -127,7 +127,7 @@ func (s *Service) Put(ctx context.Context, d *Destination, body *Body) (*record.
 	}
 	hold := s.content.Hold()
 	defer hold.Release()
-	stored, err := write(ctx, hold, body, writePolicy(d.Bucket, d.Draft.Placement), d.CustomerKey)
+	stored, err := writer{hold, d.Bucket, d.Draft, d.CustomerKey}.write(ctx, body)
 	if err != nil {
 		return nil, err
 	}

@@ -95,11 +95,10 @@ func (s *Service) PutPart(ctx context.Context, u *Upload, number int, body *Body
 	}
 	hold := s.content.Hold()
 	defer hold.Release()
-	part, err := write(ctx, hold, body, writePolicy(u.Bucket, u.Draft.Placement), u.key)
+	part, err := writer{hold, u.Bucket, u.Draft, u.key}.write(ctx, body)
 	if err != nil {
 		return nil, err
 	}
-	part.Deferred = u.Draft.Placement.GetDeferred()
 	return part, s.commitPart(ctx, hold, u, number, part)
 }
 

@@ -1686,6 +1686,7 @@ type History struct {
 	Top           int64                  `protobuf:"fixed64,1,opt,name=top,proto3" json:"top,omitempty"`                              // the highest stamp given out
 	NullStamp     int64                  `protobuf:"fixed64,2,opt,name=null_stamp,json=nullStamp,proto3" json:"null_stamp,omitempty"` // where the null version is, or last was
 	Changes       uint64                 `protobuf:"varint,3,opt,name=changes,proto3" json:"changes,omitempty"`
+	Latest        int64                  `protobuf:"fixed64,4,opt,name=latest,proto3" json:"latest,omitempty"` // the stamp of the latest version, be it a delete marker
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1737,6 +1738,13 @@ func (x *History) GetNullStamp() int64 {
 func (x *History) GetChanges() uint64 {
 	if x != nil {
 		return x.Changes
+	}
+	return 0
+}
+
+func (x *History) GetLatest() int64 {
+	if x != nil {
+		return x.Latest
 	}
 	return 0
 }
@@ -1904,12 +1912,13 @@ const file_record_proto_rawDesc = "" +
 	"\x06access\x18\x03 \x01(\tR\x06access\"7\n" +
 	"\tAccessKey\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x16\n" +
-	"\x06secret\x18\x02 \x01(\tR\x06secret\"T\n" +
+	"\x06secret\x18\x02 \x01(\tR\x06secret\"l\n" +
 	"\aHistory\x12\x10\n" +
 	"\x03top\x18\x01 \x01(\x10R\x03top\x12\x1d\n" +
 	"\n" +
 	"null_stamp\x18\x02 \x01(\x10R\tnullStamp\x12\x18\n" +
-	"\achanges\x18\x03 \x01(\x04R\achanges*H\n" +
+	"\achanges\x18\x03 \x01(\x04R\achanges\x12\x16\n" +
+	"\x06latest\x18\x04 \x01(\x10R\x06latest*H\n" +
 	"\tLegalHold\x12\x14\n" +
 	"\x10LEGAL_HOLD_UNSET\x10\x00\x12\x12\n" +
 	"\x0eLEGAL_HOLD_OFF\x10\x01\x12\x11\n" +
