@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/aws/retry"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"golang.org/x/sync/errgroup"
@@ -34,7 +35,7 @@ func corpus(t *testing.T, name string) string {
 // send uploads a corpus as aws s3 cp would: each file in parts, ten at a time.
 // It returns the bytes of each file.
 func send(t *testing.T, server *harness.Server, dir string) (sizes []int64) {
-	bucket := harness.NewBucket(t, server.Client(func(o *s3.Options) { o.Retryer = nil }))
+	bucket := harness.NewBucket(t, server.Client(func(o *s3.Options) { o.Retryer = retry.NewStandard() }))
 	paths, err := filepath.Glob(filepath.Join(dir, "*"))
 	harness.Must(t, err)
 	for _, path := range paths {
