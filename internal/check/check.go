@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/onefold-s3/onefold/internal/content"
 	"github.com/onefold-s3/onefold/internal/jobs"
@@ -96,12 +97,18 @@ func (c *checker) scrub(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c.progress.Set("checking containers", 0, int64(len(layout.Members)))
+	c.progress.Set("checking containers", 0, 0)
+	if c.ReadData && c.progress != nil {
+		watching, stop := context.WithCancel(ctx)
+		var watcher sync.WaitGroup
+		defer watcher.Wait()
+		defer stop()
+		watcher.Go(func() { c.watchReads(watching, layout) })
+	}
 	reports, errs := make([]node.ScrubReport, len(layout.Members)), make([]error, len(layout.Members))
 	var scrubbing sync.WaitGroup
 	for i, m := range layout.Members {
 		scrubbing.Go(func() {
-			defer c.progress.Add(1)
 			if reports[i], errs[i] = m.Node.Scrub(ctx, node.ScrubOptions{ReadData: c.ReadData, Repair: c.Repair, BytesPerSecond: c.BytesPerSecond}); errs[i] != nil {
 				errs[i] = fmt.Errorf("node %s: %w", m.ID, errs[i])
 			}
@@ -116,6 +123,29 @@ func (c *checker) scrub(ctx context.Context) error {
 		c.report.DamagedContainers += r.Damaged
 	}
 	return errors.Join(errs...)
+}
+
+// watchReads reports the progress of a scrub by what the nodes have read since
+// it began. Clients' reads count too, so it may run ahead.
+func (c *checker) watchReads(ctx context.Context, layout *node.Layout) {
+	first := map[string]int64{}
+	for ticks := time.Tick(time.Second); ; {
+		var done, total int64
+		for _, m := range layout.Members {
+			if stats, err := m.Node.Stats(ctx); err == nil {
+				if _, seen := first[m.ID]; !seen {
+					first[m.ID] = stats.ReadBytes
+				}
+				done, total = done+min(stats.ReadBytes-first[m.ID], stats.StoredBytes), total+stats.StoredBytes
+			}
+		}
+		c.progress.Set("reading containers, in MiB", done>>20, total>>20)
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticks:
+		}
+	}
 }
 
 func (c *checker) add(ctx context.Context, snap *metadata.Snapshot, root *metadata.Root) error {

@@ -18,11 +18,12 @@ import (
 // These jobs move or free data, and take turns. A job of any other name waits
 // only for itself.
 const (
-	Collect    = "gc"
-	Optimize   = "optimize"
-	Rebalance  = "rebalance"
-	RemoveNode = "node-remove"
-	Snapshot   = "snapshot"
+	Collect     = "gc"
+	CollectPlan = "gc-dry-run"
+	Optimize    = "optimize"
+	Rebalance   = "rebalance"
+	RemoveNode  = "node-remove"
+	Snapshot    = "snapshot"
 )
 
 const (

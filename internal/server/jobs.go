@@ -107,7 +107,12 @@ func (f *front) serveJobs() {
 		if r.MaxWaste < 0 || r.MaxWaste > 1 {
 			return collect.Report{}, admin.Errorf(http.StatusBadRequest, "max_waste must be from 0 to 1")
 		}
-		return runFor(ctx, f, s, jobs.Collect, f.collect, collect.Options{DryRun: r.DryRun, MaxWaste: r.MaxWaste})
+		// Under a name of its own, a dry run does not put off the scheduled collection.
+		name := jobs.Collect
+		if r.DryRun {
+			name = jobs.CollectPlan
+		}
+		return runFor(ctx, f, s, name, f.collect, collect.Options{DryRun: r.DryRun, MaxWaste: r.MaxWaste})
 	})
 	admin.Handle(f.api, admin.Check, func(ctx context.Context, r admin.CheckRequest, s *admin.Stream) (check.Report, error) {
 		return runFor(ctx, f, s, checkJob, f.check, check.Options{ReadData: r.ReadData, Repair: r.Repair})
