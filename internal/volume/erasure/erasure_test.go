@@ -211,6 +211,11 @@ func TestFullMembers(t *testing.T) {
 	fill(0)
 	v := r.open()
 	vt.Write(t, v, "file", []byte("on the other two"))
+	before := r.shard(1)
+	expectHealth(t, v, "file", mend, sound)
+	if r.shard(1) != before {
+		t.Fatal("a file was copied although it could get no wider")
+	}
 	fill(1)
 	_, err := v.Create(t.Context(), "refused")
 	vt.ExpectError(t, err, volume.ErrFull)

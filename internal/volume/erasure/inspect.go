@@ -29,7 +29,7 @@ func (v *Volume) Inspect(ctx context.Context, name string, opts volume.InspectOp
 	}
 	deep := opts.ReadData || r.hurt
 	// Most files are sound, and can be shown to be without a lookup.
-	if f := r.entry.file(); len(f) == 1 && f[0].wholeShards() == f[0].width() && (!opts.Repair || !v.isNarrow(f[0])) {
+	if f := r.entry.file(); len(f) == 1 && f[0].wholeShards() == f[0].width() && (!opts.Repair || !v.isNarrow(ctx, f[0])) {
 		x, err := v.examine(ctx, name, f[0], len(r.entry.away), deep)
 		if err == nil && !x.isDegraded(v.parity) && len(x.shards) == x.width() {
 			v.catalog.setHurt(name, false)
@@ -78,8 +78,13 @@ func (v *Volume) examineBest(ctx context.Context, name string, e entry, deep boo
 }
 
 // isNarrow reports whether a new file would get more data shards.
-func (v *Volume) isNarrow(c encoding) bool {
-	return c.data < v.geometryFor(len(v.writable())).data
+func (v *Volume) isNarrow(ctx context.Context, c encoding) bool {
+	members := v.writable()
+	if c.data >= v.geometryFor(len(members)).data {
+		return false
+	}
+	members, _ = v.roomiest(ctx, members)
+	return c.data < v.geometryFor(len(members)).data
 }
 
 // examination is the state of one encoding.

@@ -77,11 +77,18 @@ func isLoss(err error) bool {
 // failure is the last time that a member let us down.
 type failure struct {
 	at time.Time
-	// full says that it only lacked room, and so is still good to read from.
-	full bool
+	// A member that only lacked room is still good to read from, and one that
+	// was only slow to read from is still good to write to.
+	full, slow bool
 }
 
 func (v *Volume) suspect(id string) { v.suspects.Store(id, &failure{at: time.Now()}) }
+
+func (v *Volume) noteSlow(id string) {
+	if v.recentFailure(id) == nil {
+		v.suspects.Store(id, &failure{at: time.Now(), slow: true})
+	}
+}
 
 func (v *Volume) recentFailure(id string) *failure {
 	if last, ok := v.suspects.Load(id); ok && time.Since(last.(*failure).at) < v.timeout {
@@ -105,7 +112,7 @@ func (v *Volume) writable() []Member {
 		if !m.Up || m.Leaving {
 			continue
 		}
-		if last := v.recentFailure(m.ID); last != nil {
+		if last := v.recentFailure(m.ID); last != nil && !last.slow {
 			doubted, failedAt[m.ID] = append(doubted, m), last.at
 		} else {
 			trusted = append(trusted, m)

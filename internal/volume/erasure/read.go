@@ -156,7 +156,7 @@ func (v *Volume) fill(ctx context.Context, name string, c encoding, s *stripe) e
 	}
 	for _, from := range slow {
 		if waiting[from] {
-			v.suspect(from.member)
+			v.noteSlow(from.member)
 		}
 	}
 	return ctx.Err()

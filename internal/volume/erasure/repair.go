@@ -18,7 +18,7 @@ func (v *Volume) repair(ctx context.Context, name string, e entry, x *examinatio
 	// Only an older generation may be buried: it can have been copied from, but
 	// never be the copy that somebody else relies on.
 	isNewest := x.layout == f[0].layout && (len(f) == 1 || x.sealed && f[1].generation < x.generation)
-	wrongShape := x.parity < v.parity || v.isNarrow(x.encoding)
+	wrongShape := x.parity < v.parity || v.isNarrow(ctx, x.encoding)
 
 	var err error
 	mended := false
