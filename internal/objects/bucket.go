@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/onefold-s3/onefold/internal/record"
+	"github.com/onefold-s3/onefold/internal/volume"
 	"github.com/onefold-s3/onefold/metadata"
 )
 
@@ -66,7 +67,8 @@ func validBucketName(name string) bool {
 // Configure changes a bucket's settings. It may call edit several times, each
 // time with a fresh copy of the bucket.
 func (s *Service) Configure(ctx context.Context, b *record.Bucket, edit func(*record.Bucket) error) error {
-	err := s.meta.Update(ctx, func(t *metadata.Txn) error {
+	// A full disk must not stop the rule that would empty it, or the policy that ends the cause.
+	err := s.meta.Update(volume.WithReserve(ctx), func(t *metadata.Txn) error {
 		now, err := refresh(&t.Snapshot, b)
 		if err != nil {
 			return err
@@ -102,7 +104,7 @@ func (s *Service) checkEncryption(wanted bool) error {
 
 // DeleteBucket removes an empty bucket, and aborts its open uploads.
 func (s *Service) DeleteBucket(ctx context.Context, b *record.Bucket) error {
-	found, err := s.meta.DeleteBucket(ctx, b)
+	found, err := s.meta.DeleteBucket(volume.WithReserve(ctx), b)
 	if errors.Is(err, metadata.ErrBucketNotEmpty) {
 		return ErrNotEmpty
 	}
