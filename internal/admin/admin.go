@@ -81,7 +81,7 @@ func New(root Keys, logger *slog.Logger) *API {
 	api := &API{mux: http.NewServeMux(), root: root, verifier: auth.NewVerifier(auth.Options{Keys: rootOnly(root)}), logger: logger}
 	api.mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
 		newStream(w).fail(Errorf(http.StatusNotFound,
-			"this server has no call %s %q; it is a single machine, or another release than the command", r.Method, r.URL.Path))
+			"this server has no call %s %q: either that needs a cluster and this is a single machine, or the releases differ", r.Method, r.URL.Path))
 	})
 	return api
 }

@@ -93,6 +93,9 @@ func (c *Client) post(ctx context.Context, call string, body []byte) (io.ReadClo
 
 func (c *Client) send(request *http.Request) (io.ReadCloser, error) {
 	response, err := c.http.Do(request)
+	if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return nil, fmt.Errorf("the certificate of %s is not trusted (%w); name the one to trust with --admin-ca", c.base, untrusted.Err)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot reach a server at %s (%w); start it, or set ONEFOLD_ADMIN_URL to its admin port", c.base, errors.Unwrap(err))
 	}
@@ -104,7 +107,7 @@ func (c *Client) send(request *http.Request) (io.ReadCloser, error) {
 	if json.NewDecoder(io.LimitReader(response.Body, maxRequestBytes)).Decode(&event) == nil && event.Error != nil {
 		return nil, event.Error
 	}
-	return nil, fmt.Errorf("%s answered %q and is not an admin port; set ONEFOLD_ADMIN_URL to the server's --admin-listen address", c.base, response.Status)
+	return nil, fmt.Errorf("%s answered %q and is not an admin port; set ONEFOLD_ADMIN_URL to the server's --admin-listen address, with https:// if it has TLS", c.base, response.Status)
 }
 
 // Ready returns nil if the server takes requests. It needs no keys.

@@ -4,7 +4,6 @@ import (
 	"github.com/onefold-s3/onefold/internal/check"
 	"github.com/onefold-s3/onefold/internal/collect"
 	"github.com/onefold-s3/onefold/internal/jobs"
-	"github.com/onefold-s3/onefold/internal/lifecycle"
 	"github.com/onefold-s3/onefold/internal/optimize"
 )
 
@@ -14,7 +13,7 @@ const (
 	Collect   Call[CollectRequest, collect.Report]   = "gc"
 	Check     Call[CheckRequest, check.Report]       = "check"
 	Optimize  Call[OptimizeRequest, optimize.Report] = "optimize"
-	Lifecycle Call[None, lifecycle.Report]           = "lifecycle"
+	Lifecycle Call[None, LifecycleReport]            = "lifecycle"
 )
 
 // ListJobs reports on every job that was ever run or scheduled.
@@ -38,6 +37,14 @@ type OptimizeRequest struct {
 	// SettleSeconds is how long data must have been left alone to be touched.
 	SettleSeconds float64 `json:"settle_seconds"`
 	Compare       bool    `json:"compare"`
+}
+
+// LifecycleReport counts what the rules removed.
+type LifecycleReport struct {
+	Expired    int64 `json:"expired_objects"`
+	Noncurrent int64 `json:"removed_versions"`
+	Markers    int64 `json:"removed_delete_markers"`
+	Uploads    int64 `json:"aborted_uploads"`
 }
 
 // JobList is sorted by name.

@@ -12,7 +12,6 @@ import (
 	"github.com/onefold-s3/onefold/internal/admin"
 	"github.com/onefold-s3/onefold/internal/collect"
 	"github.com/onefold-s3/onefold/internal/jobs"
-	"github.com/onefold-s3/onefold/internal/lifecycle"
 	"github.com/onefold-s3/onefold/internal/optimize"
 )
 
@@ -97,7 +96,7 @@ func newLifecycleCommand() *cobra.Command {
 		Short:   "Apply the buckets' lifecycle rules now",
 		Example: "  onefold lifecycle && onefold gc",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return askAndPrint(cmd, admin.Lifecycle, admin.None{}, func(w io.Writer, r lifecycle.Report) {
+			return askAndPrint(cmd, admin.Lifecycle, admin.None{}, func(w io.Writer, r admin.LifecycleReport) {
 				fmt.Fprintf(w, "Expired %s, removed %s and %s, and aborted %s.\n", counted(r.Expired, "object"),
 					counted(r.Noncurrent, "older version"), counted(r.Markers, "delete marker"), counted(r.Uploads, "upload"))
 			})

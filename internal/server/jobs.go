@@ -61,9 +61,10 @@ func (f *front) optimize(ctx context.Context, opts optimize.Options, progress *j
 }
 
 // expire may use the reserve, since it makes room.
-func (f *front) expire(ctx context.Context, _ admin.None, progress *jobs.Progress) (lifecycle.Report, error) {
+func (f *front) expire(ctx context.Context, _ admin.None, progress *jobs.Progress) (admin.LifecycleReport, error) {
 	progress.Set("applying lifecycle rules", 0, 0)
-	return lifecycle.Run(volume.WithReserve(ctx), lifecycle.Options{Metadata: f.meta})
+	r, err := lifecycle.Run(volume.WithReserve(ctx), lifecycle.Options{Metadata: f.meta})
+	return admin.LifecycleReport{Expired: r.Expired, Noncurrent: r.Noncurrent, Markers: r.Markers, Uploads: r.Uploads}, err
 }
 
 // job is a piece of work with options and a report.
@@ -124,7 +125,7 @@ func (f *front) serveJobs() {
 		settle := time.Duration(r.SettleSeconds * float64(time.Second))
 		return runFor(ctx, f, s, jobs.Optimize, f.optimize, optimize.Options{Settle: settle, Compare: r.Compare})
 	})
-	admin.Handle(f.api, admin.Lifecycle, func(ctx context.Context, r admin.None, s *admin.Stream) (lifecycle.Report, error) {
+	admin.Handle(f.api, admin.Lifecycle, func(ctx context.Context, r admin.None, s *admin.Stream) (admin.LifecycleReport, error) {
 		return runFor(ctx, f, s, lifecycleJob, f.expire, r)
 	})
 	admin.Handle(f.api, admin.ListJobs, func(ctx context.Context, _ admin.None, _ *admin.Stream) (admin.JobList, error) {

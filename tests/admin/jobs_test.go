@@ -6,7 +6,9 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/onefold-s3/onefold/tests/harness"
@@ -161,4 +163,22 @@ func TestJobsRunByThemselves(t *testing.T) {
 		return strings.Contains(out, "scrub") && strings.Contains(out, "lifecycle") && strings.Contains(out, "snapshot")
 	})
 	bucket.Expect(t, "b", data)
+}
+
+func TestLifecycleNow(t *testing.T) {
+	t.Parallel()
+	server := harness.Serve(t, harness.Options{})
+	bucket := harness.NewBucket(t, server.Client())
+	bucket.Put(t, "logs/old", nil)
+	bucket.Put(t, "kept", nil)
+	_, err := bucket.Client.PutBucketLifecycleConfiguration(t.Context(), &s3.PutBucketLifecycleConfigurationInput{
+		Bucket: &bucket.Name, LifecycleConfiguration: &types.BucketLifecycleConfiguration{Rules: []types.LifecycleRule{{
+			Status: types.ExpirationStatusEnabled, Filter: &types.LifecycleRuleFilter{Prefix: new("logs/")},
+			Expiration: &types.LifecycleExpiration{Date: new(time.Date(2020, time.January, 1, 0, 0, 0, 0, time.UTC))},
+		}}},
+	})
+	harness.Must(t, err)
+	expectText(t, server.Admin(t, "lifecycle", "--json"), `"expired_objects": 1`)
+	bucket.ExpectAbsent(t, "logs/old")
+	bucket.Expect(t, "kept", nil)
 }
