@@ -155,7 +155,9 @@ func TestAdminPortOverTLS(t *testing.T) {
 	server.Args = []string{"--admin-tls-cert", server.CertFile, "--admin-tls-key", filepath.Join(filepath.Dir(server.CertFile), "tls.key")}
 	server.Launch(t)
 	url := strings.Replace(server.AdminURL, "http://", "https://", 1)
-	harness.Eventually(t, "the server", func() bool { return server.Try(t, "health", "--admin-url", url, "--admin-ca", server.CertFile).Code == 0 })
+	harness.Eventually(t, "the server", func() bool {
+		return server.Try(t, "health", "--admin-url", url, "--admin-ca", server.CertFile).Code == 0
+	})
 	expectText(t, server.Admin(t, "stats", "--admin-url", url, "--admin-ca", server.CertFile), "Stored")
 	expectFailure(t, server.Try(t, "stats", "--admin-url", url), 1, "--admin-ca")
 	expectFailure(t, server.Try(t, "stats"), 1, "https://")
