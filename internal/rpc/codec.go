@@ -35,7 +35,6 @@ type codec struct{ encoding.CodecV2 }
 
 func newCodec() codec { return codec{encoding.GetCodecV2(grpcproto.Name)} }
 
-//nolint:revive // The signature is gRPC's.
 func (c codec) Marshal(v any) (mem.BufferSlice, error) {
 	reply, ok := v.(*wire.Data)
 	if !ok {
@@ -45,7 +44,6 @@ func (c codec) Marshal(v any) (mem.BufferSlice, error) {
 	return mem.BufferSlice{mem.SliceBuffer(dataHeader(len(data))), mem.NewBuffer(&data, mem.DefaultBufferPool())}, nil
 }
 
-//nolint:revive // The signature is gRPC's.
 func (c codec) Unmarshal(data mem.BufferSlice, v any) error {
 	parts, ok := v.(scatter)
 	if !ok {

@@ -21,31 +21,35 @@ import (
 )
 
 // chores runs the jobs that move and free data, one after another and on both
-// gateways, whether they succeed or not. It returns how to stop them.
-func chores(t *testing.T, gateways []*harness.Server) (stop func()) {
+// gateways, whether they succeed or not. finish waits until each has, and stops.
+func chores(t *testing.T, gateways []*harness.Server) (finish func()) {
 	commands := [][]string{{"gc"}, {"optimize", "--settle", "0s"}, {"gc"}, {"rebalance"}, {"gc"}}
 	binary := harness.Binary(t)
-	var stopped atomic.Bool
+	var finishing atomic.Bool
 	var running sync.WaitGroup
+	succeeded := map[string]int{}
 	running.Go(func() {
-		succeeded := map[string]int{}
-		for i := 0; !stopped.Load(); i++ {
-			cmd := exec.Command(binary, commands[i%len(commands)]...)
-			if cmd.Env = gateways[i%len(gateways)].Environ(); cmd.Run() == nil {
+		for i, failures := 0, 0; t.Context().Err() == nil && (!finishing.Load() || len(succeeded) < 3); i++ {
+			cmd := exec.CommandContext(t.Context(), binary, commands[i%len(commands)]...)
+			cmd.Env = gateways[i%len(gateways)].Environ()
+			calm := finishing.Load()
+			if output, err := cmd.CombinedOutput(); err == nil {
 				succeeded[cmd.Args[1]]++
+			} else if calm {
+				if failures++; failures > 20 {
+					t.Errorf("%s still fails after the faults have ended: %s", cmd.Args[1], output)
+					return
+				}
 			}
 			time.Sleep(100 * time.Millisecond)
 		}
-		if t.Logf("jobs that ran to their end: %v", succeeded); len(succeeded) < 3 {
-			t.Error("some job never succeeded")
-		}
 	})
-	stop = func() {
-		stopped.Store(true)
+	t.Cleanup(running.Wait)
+	return func() {
+		finishing.Store(true)
 		running.Wait()
+		t.Logf("jobs that ran to their end: %v", succeeded)
 	}
-	t.Cleanup(stop)
-	return stop
 }
 
 // storm is a cluster under load, whose nodes are reached through cables.
@@ -101,6 +105,8 @@ func (s *storm) round(random *rand.Rand) {
 
 	// The gateway that may be moving bins to the new node dies.
 	n = s.addNode()
+	s.await(n, "be up", func(state admin.NodeState) bool { return state.Up })
+	harness.Spawn(t, s.gateways[1].Environ(), harness.Binary(t), "rebalance")
 	s.await(n, "be given bins", func(state admin.NodeState) bool { return state.Bins > 0 })
 	s.gateways[1].Kill(t)
 	s.progress()
@@ -129,7 +135,7 @@ func TestHistoriesAreLinearizableUnderFaults(t *testing.T) {
 	plain, versioned := harness.NewBucket(t, s.gateways[0].Client()), harness.NewBucket(t, s.gateways[0].Client())
 	versioned.SetVersioning(t, types.BucketVersioningStatusEnabled)
 	s.load = startLoad(t, []string{plain.Name, versioned.Name}, s.gateways)
-	stopChores := chores(t, s.gateways)
+	finishChores := chores(t, s.gateways)
 	s.progress()
 
 	random := rand.New(harness.Stream(1))
@@ -141,8 +147,8 @@ func TestHistoriesAreLinearizableUnderFaults(t *testing.T) {
 			s.progress()
 		}
 	}
+	finishChores()
 	s.load.stop()
-	stopChores()
 	s.settle()
 	s.gateways[0].Admin(t, "gc")
 	s.verify()

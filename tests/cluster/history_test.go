@@ -101,7 +101,9 @@ type load struct {
 	// epoch is part of each key. Keys of earlier epochs rest, and must stay whole.
 	epoch   atomic.Int64
 	written atomic.Int64
-	stop    func()
+	// burst is the number of requests left at full speed.
+	burst atomic.Int64
+	stop  func()
 
 	mu      sync.Mutex
 	history []porcupine.Operation
@@ -128,8 +130,9 @@ func startLoad(t *testing.T, buckets []string, gateways []*harness.Server) *load
 					in.value = l.values.Add(1)
 				}
 				out, err := l.do(id, in)
-				if seen[in.key] = max(out.value, in.value); err != nil {
-					time.Sleep(300 * time.Millisecond)
+				// On a slow machine the data must not outgrow the jobs that work on it.
+				if seen[in.key] = max(out.value, in.value); err != nil || l.burst.Add(-1) < 0 {
+					time.Sleep(time.Second)
 				}
 				time.Sleep(20 * time.Millisecond)
 			}
@@ -146,9 +149,12 @@ func startLoad(t *testing.T, buckets []string, gateways []*harness.Server) *load
 // progress waits for writes to succeed, and then moves on to new keys.
 func (l *load) progress() {
 	l.t.Helper()
+	l.burst.Store(60)
 	goal := l.written.Load() + 12
 	harness.Eventually(l.t, "writes to go on", func() bool { return l.written.Load() >= goal })
 	l.epoch.Add(1)
+	// The next fault strikes requests that are under way.
+	l.burst.Store(60)
 }
 
 func (l *load) bucket(key string) *string { return &l.buckets[key[0]-'0'] }

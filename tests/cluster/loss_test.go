@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/onefold-s3/onefold/internal/admin"
 	"github.com/onefold-s3/onefold/internal/pgtest"
 	"github.com/onefold-s3/onefold/tests/harness"
 )
@@ -14,7 +15,11 @@ func TestTwoNodesAreLostInTurn(t *testing.T) {
 	r := start(t, 2, 4)
 	s := newShelf(t, r.gateways[0])
 	s.fill(12 * harness.MiB)
-	for _, n := range r.list(r.gateways[0]).Nodes {
+	var list admin.NodeList
+	if r.gateways[0].JSON(t, &list, "node", "list"); len(list.Nodes) != 4 {
+		t.Fatalf("the nodes are %+v", list.Nodes)
+	}
+	for _, n := range list.Nodes {
 		if n.Bins != 256 || n.StoredBytes == 0 {
 			t.Errorf("a new cluster did not share its bins and data: %+v", n)
 		}

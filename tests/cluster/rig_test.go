@@ -63,9 +63,13 @@ func (r *rig) node(args ...string) *harness.Server {
 
 func (r *rig) all() []*harness.Server { return slices.Concat(r.gateways, r.nodes) }
 
-func (r *rig) list(gateway *harness.Server) (list admin.NodeList) {
+// list is "onefold node list" without a process, since tests poll it.
+func (r *rig) list(gateway *harness.Server) admin.NodeList {
 	r.t.Helper()
-	gateway.JSON(r.t, &list, "node", "list")
+	client, err := admin.NewClient(gateway.AdminURL, admin.Keys(harness.RootKeys()), nil)
+	harness.Must(r.t, err)
+	list, err := admin.ListNodes.Do(r.t.Context(), client, admin.None{}, nil)
+	harness.Must(r.t, err)
 	return list
 }
 
