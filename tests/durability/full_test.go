@@ -37,9 +37,8 @@ func smallFileSystem(t *testing.T, size int) string {
 }
 
 // fillUp stores objects of ever smaller sizes until even small ones are refused.
-func fillUp(t *testing.T, s *stock) {
+func fillUp(t *testing.T, s *stock, seed uint64) {
 	t.Helper()
-	seed := uint64(1000)
 	for _, size := range []int{3 * mib, 200 * kib, 20 * kib} {
 		for ; ; seed++ {
 			key, data := fmt.Sprint("filler-", seed), harness.Random(seed, size)
@@ -72,20 +71,20 @@ func TestFullFileSystem(t *testing.T) {
 	t.Parallel()
 	server := harness.Serve(t, harness.Options{Dir: filepath.Join(smallFileSystem(t, 64*mib), "data"), Args: byHand()})
 	s := newStock(t, server)
-	fillUp(t, s)
+	fillUp(t, s, 1000)
 	server.Kill(t)
 	server.Start(t)
 	recoverSpace(t, server, s)
-	fillUp(t, s)
+	fillUp(t, s, 2000)
 	recoverSpace(t, server, s)
 }
 
 func TestFullDisks(t *testing.T) {
 	t.Parallel()
-	disks := []string{smallFileSystem(t, 72*mib), smallFileSystem(t, 72*mib), smallFileSystem(t, 64*mib)}
+	disks := []string{smallFileSystem(t, 24*mib), smallFileSystem(t, 24*mib), smallFileSystem(t, 16*mib)}
 	server := harness.Serve(t, harness.Options{Args: byHand(diskFlags(disks)...)})
 	s := newStock(t, server)
-	fillUp(t, s)
+	fillUp(t, s, 1000)
 	server.Restart(t)
 	recoverSpace(t, server, s)
 }
