@@ -81,6 +81,13 @@ func (s fusedKV) Update(ctx context.Context, fn func(kv.Txn) error) error {
 	return s.fuse.around(func() error { return s.Store.Update(ctx, fn) })
 }
 
+func (s fusedKV) View(ctx context.Context, fn func(kv.Reader) error) error {
+	if s.fuse.blown() {
+		return errKilled
+	}
+	return s.Store.View(ctx, fn)
+}
+
 // Apply can be killed part of the way through.
 func (s fusedKV) Apply(ctx context.Context, mutations []kv.Mutation) error {
 	for step := len(mutations)/4 + 1; len(mutations) > 0; {

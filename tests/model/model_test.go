@@ -129,7 +129,10 @@ func (w *world) live() {
 		w.step()
 	}
 	w.fuse.left.Store(-1)
-	w.finishReads()
+	for _, r := range w.reads {
+		r.object.Close()
+	}
+	w.reads = nil
 }
 
 // crash ends the process, and often cuts the power too. A recovery may crash in
@@ -202,6 +205,7 @@ func TestCrashes(t *testing.T) {
 	}
 	for seed := range uint64(crashes / crashesPerSeed) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			t.Parallel()
 			if err := run(t, seed, sabotage{}); err != nil {
 				t.Fatal(err)
 			}
