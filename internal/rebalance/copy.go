@@ -79,7 +79,7 @@ func (c *copier) copyRecord(ctx context.Context, ref node.Ref) error {
 		return c.blameSource(err)
 	}
 	req := &node.PutRequest{
-		Stream: c.stream, Sequence: c.puts, TableVersion: c.version, Bin: ref.Bin, Super: super,
+		Stream: c.stream, Sequence: c.puts, Bin: ref.Bin, Super: super,
 		Absent: make([]bool, len(super.Pieces)),
 	}
 	var wanted []int
@@ -93,7 +93,7 @@ func (c *copier) copyRecord(ctx context.Context, ref node.Ref) error {
 		if err := c.fetch(ctx, ref, req, wanted); err != nil {
 			return err
 		}
-		result, err := c.to.Put(ctx, req)
+		result, err := c.put(ctx, req)
 		if err != nil {
 			return err
 		}
@@ -101,6 +101,23 @@ func (c *copier) copyRecord(ctx context.Context, ref node.Ref) error {
 			c.puts++
 			return nil
 		}
+	}
+}
+
+// put follows the table, whose version other batches raise. A copy does no harm
+// under any table: it is the switch that must find the table unchanged.
+func (c *copier) put(ctx context.Context, req *node.PutRequest) (node.PutResult, error) {
+	for {
+		req.TableVersion = c.version
+		result, err := c.to.Put(ctx, req)
+		if !errors.Is(err, node.ErrStale) {
+			return result, err
+		}
+		now, reloadErr := c.Cluster.Reload(ctx)
+		if reloadErr != nil || now.TableVersion <= c.version {
+			return result, errors.Join(err, reloadErr)
+		}
+		c.version = now.TableVersion
 	}
 }
 

@@ -72,3 +72,23 @@ func TestMovesTurnBackWhenTheirTargetDies(t *testing.T) {
 	}
 	r.verify()
 }
+
+func TestACopyFollowsATargetThatHasSeenANewerTable(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 2)
+	r.write(60, 120<<10)
+	r.addNode()
+	r.awaitUp(3)
+	// Each batch finds the new node fenced at the versions that the others have made.
+	fence := func() {
+		layout := r.view.Layout()
+		for _, m := range layout.Members {
+			_ = m.Node.Fence(t.Context(), layout.Version)
+		}
+	}
+	r.beforeCopy.Store(&fence)
+	if report := must(rebalance.Run(t.Context(), r.options(), silent{})); report.MovedBytes == 0 {
+		t.Errorf("nothing moved: %+v", report)
+	}
+	r.verify()
+}

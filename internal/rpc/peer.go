@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
@@ -16,7 +17,8 @@ import (
 )
 
 const (
-	pingInterval = 500 * time.Millisecond
+	pingInterval  = 500 * time.Millisecond
+	reconnectWait = 100 * time.Millisecond
 	// dataTimeout ends a call that should be short, on a node whose disk hangs.
 	dataTimeout = 2 * time.Minute
 )
@@ -78,7 +80,7 @@ func (p *Peer) Status() (Status, error) {
 func (p *Peer) watch(ctx context.Context) {
 	defer close(p.stopped)
 	for ctx.Err() == nil {
-		p.Probe(ctx)
+		p.probe(ctx)
 		select {
 		case <-time.After(pingInterval):
 		case <-ctx.Done():
@@ -88,6 +90,17 @@ func (p *Peer) watch(ctx context.Context) {
 
 // Probe pings the node now and brings Status up to date.
 func (p *Peer) Probe(ctx context.Context) {
+	if p.conn.GetState() == connectivity.TransientFailure {
+		// A node that is back need not wait for the next attempt to connect.
+		p.conn.ResetConnectBackoff()
+		brief, cancel := context.WithTimeout(ctx, reconnectWait)
+		defer cancel()
+		p.conn.WaitForStateChange(brief, connectivity.TransientFailure)
+	}
+	p.probe(ctx)
+}
+
+func (p *Peer) probe(ctx context.Context) {
 	began := time.Now()
 	answer, err := p.dialer.ping(ctx, p.conn)
 	if err != nil && time.Since(began) > p.dialer.opts.Patience+pingInterval {

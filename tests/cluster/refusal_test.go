@@ -78,7 +78,7 @@ func TestStrangersAreRefusedAndDeleteNothing(t *testing.T) {
 	}
 	r.settle()
 	s.verify(gateway)
-	gateway.Check(t)
+	harness.Eventually(t, "a clean check without a repair", func() bool { return gateway.Try(t, "check", "--read-data").Code == 0 })
 }
 
 func TestACopyOfANodeFencesTheOriginal(t *testing.T) {

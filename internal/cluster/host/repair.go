@@ -33,6 +33,10 @@ type repairing struct {
 
 func (s repairing) Scrub(ctx context.Context, opts node.ScrubOptions) (node.ScrubReport, error) {
 	c := s.containers
+	// A peer that has just come back must not count as away.
+	if _, err := c.host.cluster.Refresh(ctx); err != nil {
+		return node.ScrubReport{}, err
+	}
 	c.mend(ctx)
 	if !opts.Repair || !c.anyStriped() {
 		return s.Store.Scrub(ctx, opts)
@@ -54,9 +58,6 @@ func (s repairing) Scrub(ctx context.Context, opts node.ScrubOptions) (node.Scru
 }
 
 func (c *containers) beginRepair(ctx context.Context) (*repair, error) {
-	if _, err := c.host.cluster.Refresh(ctx); err != nil {
-		return nil, err
-	}
 	if err := c.takeBack(ctx); err != nil {
 		return nil, err
 	}
