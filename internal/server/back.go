@@ -45,7 +45,6 @@ func (p *process) openBack(ctx context.Context, folder dataFolder, opts chunksto
 		}
 		return nil
 	})
-	p.telemetry.WatchNode(b)
 	return b, nil
 }
 

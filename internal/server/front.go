@@ -42,6 +42,8 @@ type backend struct {
 	snapshots volume.Volume
 	// rekeyed: the snapshot there may still open with the previous key.
 	rekeyed bool
+	// ready, if set, must pass for /readyz to.
+	ready func(context.Context) error
 
 	// The rest is for a single machine only.
 
@@ -107,8 +109,10 @@ func (f *front) start(ctx context.Context) {
 	}))), f.port, f.opts.DrainTimeout)
 	f.startJobs(ctx)
 	p.setReady(func(ctx context.Context) error {
-		_, err := identity.Load(ctx, f.meta)
-		return err
+		if _, err := identity.Load(ctx, f.meta); err != nil || f.ready == nil {
+			return err
+		}
+		return f.ready(ctx)
 	})
 	p.logger.Info("ready", "s3", f.port.url, "admin", p.adminURL, "cluster", f.identity.ClusterID, "encrypted", f.identity.Keys.Encrypted())
 }

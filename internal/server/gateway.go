@@ -43,7 +43,7 @@ func Gateway(ctx context.Context, opts GatewayOptions) error {
 			if err = m.cluster.Configure(ctx, opts.Settings); err == nil {
 				f, err = p.openFront(ctx, port, opts.Front, &backend{
 					meta: meta, identity: m.identity, cluster: m.cluster, snapshots: m.cluster.Snapshots(),
-					rekeyed: opts.Cluster.Identity.PreviousKey != nil,
+					ready: enoughNodes(m.cluster), rekeyed: opts.Cluster.Identity.PreviousKey != nil,
 				})
 			}
 			return err
@@ -54,7 +54,6 @@ func Gateway(ctx context.Context, opts GatewayOptions) error {
 		u := &upkeep{front: f, cluster: m.cluster, opts: opts}
 		u.serve()
 		f.start(ctx)
-		p.setReady(enoughNodes(m.cluster))
 		u.start(ctx)
 		f.printBanner(opts.Process.Banner, "")
 		return nil

@@ -7,7 +7,6 @@ import (
 
 	"github.com/onefold-s3/onefold/chunkstore"
 	"github.com/onefold-s3/onefold/internal/cluster/host"
-	"github.com/onefold-s3/onefold/internal/kv/badgerkv"
 	"github.com/onefold-s3/onefold/internal/node"
 )
 
@@ -49,23 +48,10 @@ func (n *nodeProcess) openStore(ctx context.Context, opts host.StoreOptions) (_ 
 	if err != nil {
 		return nil, err
 	}
-	b, err := scope.tryBack(ctx, folder, store)
-	if errors.Is(err, badgerkv.ErrCorrupt) || errors.Is(err, chunkstore.ErrIndexDamaged) {
-		n.logger.Warn("rebuilding the index from the containers", "cause", err)
-		if err = folder.discard(indexFolder); err == nil {
-			b, err = scope.tryBack(ctx, folder, store)
-		}
-	}
+	b, err := scope.openBack(ctx, folder, store)
 	if err != nil {
 		return nil, err
 	}
-	scope.onClose(b.index.Close)
-	scope.onClose(func() error {
-		if err := b.Close(); err != nil {
-			n.logger.Warn("the index is behind the containers, and catches up at the next start", "error", err)
-		}
-		return nil
-	})
 	return scopedBack{back: b, scope: scope}, nil
 }
 

@@ -100,6 +100,7 @@ func (p *process) openMachine(ctx context.Context, data dataFolder, opts ServeOp
 	if err != nil {
 		return nil, err
 	}
+	p.telemetry.WatchNode(b)
 	store := &backend{
 		meta: meta, identity: pairing.Store, cluster: node.Single(localNode, b), snapshots: storage.volume,
 		embedded: db, snapshotAtStop: storage.apart, rekeyed: opts.Identity.PreviousKey != nil,
