@@ -83,7 +83,8 @@ func (s fusedKV) Update(ctx context.Context, fn func(kv.Txn) error) error {
 
 func (s fusedKV) View(ctx context.Context, fn func(kv.Reader) error) error {
 	if s.fuse.blown() {
-		return errKilled
+		// Not a fault of a volume, which a read would wait out.
+		return kv.ErrUnavailable
 	}
 	return s.Store.View(ctx, fn)
 }

@@ -96,7 +96,7 @@ func (w *world) fail(format string, args ...any) {
 
 // tolerate accepts only the errors that the faults in force explain.
 func (w *world) tolerate(err error) {
-	injected := (w.flaky || w.fuse.blown()) && (errors.Is(err, volume.ErrUnavailable) || errors.Is(err, node.ErrForgotten))
+	injected := (w.flaky || w.fuse.blown()) && (errors.Is(err, volume.ErrUnavailable) || errors.Is(err, kv.ErrUnavailable) || errors.Is(err, node.ErrForgotten))
 	if err != nil && !injected {
 		w.fail("unexpected error: %w", err)
 	}
