@@ -2,6 +2,7 @@ package chunkstore
 
 import (
 	"context"
+	"errors"
 
 	"golang.org/x/time/rate"
 
@@ -61,10 +62,11 @@ func (m *mover) move(ctx context.Context, numbers []uint64) (all bool, err error
 			return false, err
 		}
 		// A failed write is never to be taken for damage in what was read.
-		if err := m.stream.spill(ctx, false); err != nil {
-			return false, err
+		full, err := m.stream.spill(ctx, false)
+		if full {
+			err = m.commit(ctx)
 		}
-		if err := m.s.throttle(ctx); err != nil {
+		if err := errors.Join(err, m.s.throttle(ctx)); err != nil {
 			return false, err
 		}
 		numbers = numbers[len(group):]

@@ -41,7 +41,11 @@ func (s *Store) Put(ctx context.Context, req *node.PutRequest) (node.PutResult, 
 		return node.PutResult{NewBytes: m.newBytes}, waitAll(ctx, m.needs)
 	}
 	s.advance(u, m.needs)
-	return node.PutResult{NewBytes: m.newBytes}, st.spill(ctx, borrowed)
+	full, err := st.spill(ctx, borrowed)
+	if full {
+		s.turnOver(ctx, u)
+	}
+	return node.PutResult{NewBytes: m.newBytes}, err
 }
 
 func validate(req *node.PutRequest) error {

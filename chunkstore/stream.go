@@ -81,8 +81,8 @@ func (s *Store) pack(flags format.Flags, items []format.Item, raw []byte) packed
 }
 
 // spill appends the packed regions without syncing them, if there are enough
-// or force is set. It commits when the container is full.
-func (st *stream) spill(ctx context.Context, force bool) error {
+// or force is set. It reports whether the container is full, and wants a commit.
+func (st *stream) spill(ctx context.Context, force bool) (full bool, err error) {
 	st.ioMu.Lock()
 	defer st.ioMu.Unlock()
 	st.mu.Lock()
@@ -91,11 +91,10 @@ func (st *stream) spill(ctx context.Context, force bool) error {
 		regions, st.packed, st.packedBytes = st.packed, nil, 0
 	}
 	st.mu.Unlock()
-	st.store(ctx, regions, false)
-	if st.err != nil || st.container != nil && st.container.size >= st.s.containers.fullSize {
-		return st.commitLocked(ctx)
+	if st.store(ctx, regions, false); st.err != nil {
+		return false, st.commitLocked(ctx)
 	}
-	return nil
+	return st.container != nil && st.container.size >= st.s.containers.fullSize, nil
 }
 
 // commit makes everything added so far durable and visible.

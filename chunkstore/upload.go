@@ -17,7 +17,8 @@ const (
 
 // upload is the node's side of a node.StreamID. Store.mu guards it.
 type upload struct {
-	stream *stream
+	// syncing is the stream whose container filled up last.
+	stream, syncing *stream
 	puts   int
 	used   time.Time
 	// needs is the writes, its own and others', that must yet turn out durable.
@@ -53,6 +54,20 @@ func (s *Store) advance(u *upload, needs []*write) {
 		}
 		return finished
 	})
+}
+
+// turnOver goes on in a new stream while the full one commits, so that the disk
+// works beside the upload. It is at most one container behind. A failure reaches
+// the upload through its writes.
+func (s *Store) turnOver(ctx context.Context, u *upload) {
+	s.mu.Lock()
+	full, earlier := u.stream, u.syncing
+	u.stream, u.syncing = s.newStream(regionSize), full
+	s.mu.Unlock()
+	if earlier != nil {
+		_ = earlier.commit(ctx)
+	}
+	go func() { _ = full.commit(ctx) }()
 }
 
 // Flush implements node.Data.

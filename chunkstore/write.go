@@ -3,6 +3,7 @@ package chunkstore
 import (
 	"context"
 	"maps"
+	"runtime"
 	"slices"
 
 	"github.com/onefold-s3/onefold/chunkstore/internal/format"
@@ -42,6 +43,8 @@ func (w *write) wait(ctx context.Context) error {
 	if <-w.added; !w.finished() {
 		w.stream.ioMu.Lock()
 		if !w.finished() {
+			// Uploads that are ready to run get their chance to share the sync.
+			runtime.Gosched()
 			_ = w.stream.commitLocked(ctx)
 		}
 		w.stream.ioMu.Unlock()

@@ -15,7 +15,7 @@ const (
 	// at a time, so that slow clients hold up nobody.
 	minWindowSize   = 512 << 10
 	tightWindowSize = freeBuffer
-	readAhead       = 2
+	readAhead       = 3
 )
 
 // ReadOptions describes one read.

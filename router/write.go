@@ -103,7 +103,7 @@ func (w *writer) pipeline(ctx context.Context, buf *buffer) (err error) {
 	group, ctx := errgroup.WithContext(ctx)
 	var queues []chan *buffer
 	for _, stage := range []func(context.Context, *buffer) error{w.digest, w.store} {
-		queue := make(chan *buffer, 1)
+		queue := make(chan *buffer, 2)
 		queues = append(queues, queue)
 		group.Go(func() error {
 			for buf := range queue {

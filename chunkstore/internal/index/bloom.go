@@ -26,9 +26,10 @@ func (b *bloom) bitsOf(key []byte) (*atomic.Uint64, uint64) {
 	return &b.words[word], 1<<(h&63) | 1<<(h>>6&63) | 1<<(h>>12&63) | 1<<(h>>18&63) | 1<<(h>>24&63)
 }
 
-func (b *bloom) add(key []byte) {
+// add reports whether the filter may have held the key before.
+func (b *bloom) add(key []byte) bool {
 	word, mask := b.bitsOf(key)
-	word.Or(mask)
+	return word.Or(mask)&mask == mask || !b.complete.Load()
 }
 
 func (b *bloom) mayHold(key []byte) bool {

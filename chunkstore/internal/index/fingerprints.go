@@ -90,12 +90,17 @@ func (x *Index) Cache(s *format.Segment) int {
 
 // addChunk is called under mu.
 func (x *Index) addChunk(fp chunk.Fingerprint, number uint64) {
-	copies := x.cache.add(fp, number)
-	x.writes.Add(1)
-	if !x.memoryOnly {
-		x.bloom.add(fp[:])
-		x.dirty.chunks[keyOf(fp)] = copies
+	if x.writes.Add(1); x.memoryOnly {
+		x.cache.add(fp, number)
+		return
 	}
+	// Most new chunks are never seen again, so they do not displace what is in
+	// the cache. Only one that may have other copies needs a look at it.
+	copies := Copies{number}
+	if x.bloom.add(fp[:]) {
+		copies = x.cache.add(fp, number)
+	}
+	x.dirty.chunks[keyOf(fp)] = copies
 }
 
 // Writes counts the fingerprints added since Open.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"runtime"
 
 	"github.com/onefold-s3/onefold/internal/kv"
 	"github.com/onefold-s3/onefold/internal/volume"
@@ -143,6 +144,8 @@ func (s *Store) commitGroups() {
 }
 
 func (s *Store) seal() *group {
+	// Transactions that are ready to run get their chance to share the sync.
+	runtime.Gosched()
 	s.writer.Lock()
 	defer s.writer.Unlock()
 	if len(s.queue) == 0 {
