@@ -19,8 +19,8 @@ const (
 type upload struct {
 	// syncing is the stream whose container filled up last.
 	stream, syncing *stream
-	puts   int
-	used   time.Time
+	puts            int
+	used            time.Time
 	// needs is the writes, its own and others', that must yet turn out durable.
 	needs []*write
 	err   error

@@ -31,7 +31,9 @@ type window struct {
 	buf     *buffer
 	size    int
 	extents []node.Extent
-	done    chan error
+	// done is closed once err is set.
+	done chan struct{}
+	err  error
 }
 
 // reader is one call of Read.
@@ -106,13 +108,16 @@ func (rd *reader) open() error {
 	if buf == nil {
 		buf = rd.readBudget.tryGet(tightWindowSize)
 	}
-	rd.filling = &window{buf: buf, done: make(chan error, 1)}
+	rd.filling = &window{buf: buf, done: make(chan struct{})}
 	return nil
 }
 
 func (rd *reader) start() {
 	w := rd.filling
-	fetch := func() { w.done <- rd.fetch(rd.ctx, w.extents, rd.prefetch) }
+	fetch := func() {
+		w.err = rd.fetch(rd.ctx, w.extents, rd.prefetch)
+		close(w.done)
+	}
 	if rd.left == 0 && len(rd.queue) == 0 {
 		fetch()
 	} else {
@@ -126,7 +131,8 @@ func (rd *reader) send(keep int) error {
 	for len(rd.queue) > keep {
 		w := rd.queue[0]
 		rd.queue = rd.queue[1:]
-		err := <-w.done
+		<-w.done
+		err := w.err
 		if err == nil {
 			_, err = rd.dst.Write(w.buf.bytes[:w.size])
 		}

@@ -103,10 +103,10 @@ func (f *front) start(ctx context.Context) {
 	f.startSnapshots(ctx)
 	p.routes.Handle(admin.Path, p.guard(f.api))
 	f.startConsole(ctx)
-	p.serve(p.httpServer(p.guard(gateway.New(gateway.Options{
+	p.serve(p.httpServer(p.guard(corked(gateway.New(gateway.Options{
 		Objects: f.objects, RootAccessKey: f.opts.Root.Access, RootSecretKey: f.opts.Root.Secret, Domains: f.opts.Domains,
 		MaxUploads: f.opts.MaxUploads, IdleTimeout: f.opts.IdleTimeout, Logger: p.logger, Observe: p.telemetry.Observe,
-	}))), f.port, f.opts.DrainTimeout)
+	})))), f.port, f.opts.DrainTimeout)
 	f.startJobs(ctx)
 	p.setReady(func(ctx context.Context) error {
 		if _, err := identity.Load(ctx, f.meta); err != nil || f.ready == nil {

@@ -43,6 +43,7 @@ func (p *process) listen(port Port, prefix string) (*openPort, error) {
 		_ = listener.Close() // The HTTP server has usually closed it.
 		return nil
 	})
+	listener = corkListener{listener}
 	host, _, _ := net.SplitHostPort(port.Address)
 	if host == "" || net.ParseIP(host).IsUnspecified() {
 		host = "127.0.0.1"
@@ -100,7 +101,7 @@ func (c *certificateFiles) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 func (p *process) httpServer(handler http.Handler) *http.Server {
 	return &http.Server{
 		Handler: handler, ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
-		ErrorLog: slog.NewLogLogger(p.logger.Handler(), slog.LevelWarn),
+		ErrorLog: slog.NewLogLogger(p.logger.Handler(), slog.LevelWarn), ConnContext: withCork,
 	}
 }
 
