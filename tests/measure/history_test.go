@@ -1,6 +1,3 @@
-// Package measure holds the benchmarks behind docs/dedup.md. They run the store
-// in one process, on a volume in memory, and report bytes, reads and CPU time.
-// ONEFOLD_TEST_CORPUS names a folder of versions, whose names sort oldest first.
 package measure
 
 import (
@@ -22,6 +19,9 @@ const (
 	partSize = 8 * mib
 	key      = "key"
 )
+
+// The benchmarks of policies run the store in one process, on a volume in memory.
+// ONEFOLD_TEST_CORPUS names a folder of versions, whose names sort oldest first.
 
 // history yields versions, each valid until the next.
 type history = iter.Seq[[]byte]
