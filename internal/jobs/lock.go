@@ -44,7 +44,9 @@ func (r *Runner) acquire(ctx context.Context, name string, background bool) (uin
 			if l.Holder != seen.Holder || l.Beat != seen.Beat {
 				seen, since = *l, time.Now()
 			}
-			switch taken = l.Holder == 0 || r.orphaned(*l) || time.Since(since) > lockPatience; {
+			// A lock that was given up on request is left to whoever asked.
+			promised := background && l.Holder == 0 && l.Wanted && time.Since(l.Time) < lockPatience
+			switch taken = !promised && (l.Holder == 0 || r.orphaned(*l) || time.Since(since) > lockPatience); {
 			case taken:
 				*l = lock{Holder: holder, Process: r.id, Time: time.Now(), Background: background}
 			case l.Background && !background && !l.Wanted:
@@ -93,7 +95,7 @@ func (r *Runner) release(ctx context.Context, name string, holder uint64) {
 	// A lock that stays is taken over after lockPatience.
 	_ = change(ctx, r.meta, lockPrefix+lockOf(name), func(l *lock) error {
 		if l.Holder == holder {
-			*l = lock{}
+			*l = lock{Wanted: l.Wanted, Time: time.Now()}
 		}
 		return nil
 	})

@@ -162,25 +162,31 @@ func (r *Runner) run(ctx context.Context, name string, holder uint64, fn Func) (
 	}
 	progress.previous = last.Succeeded
 
-	jobCtx, stop := context.WithCancelCause(ctx)
-	var beating sync.WaitGroup
-	defer beating.Wait()
+	return r.beating(ctx, name, holder, func(ctx context.Context) { _ = publish(ctx) }, func(ctx context.Context) error { return fn(ctx, progress) })
+}
+
+// beating keeps a lock while work runs, and stops the work if it cannot.
+func (r *Runner) beating(ctx context.Context, name string, holder uint64, eachBeat func(context.Context), work func(context.Context) error) error {
+	ctx, stop := context.WithCancelCause(ctx)
+	var beats sync.WaitGroup
+	defer beats.Wait()
 	defer stop(nil)
-	beating.Go(func() {
+	beats.Go(func() {
 		for {
 			select {
-			case <-jobCtx.Done():
+			case <-ctx.Done():
 				return
 			case <-time.After(beatEvery):
 			}
-			if err := r.beat(jobCtx, name, holder); err != nil {
+			if err := r.beat(ctx, name, holder); err != nil {
 				stop(err)
 			}
-			_ = publish(jobCtx)
+			eachBeat(ctx)
 		}
 	})
-	if err = fn(jobCtx, progress); err != nil && jobCtx.Err() != nil {
-		return context.Cause(jobCtx)
+	err := work(ctx)
+	if err != nil && ctx.Err() != nil {
+		return context.Cause(ctx)
 	}
 	return err
 }

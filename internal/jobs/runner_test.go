@@ -3,6 +3,7 @@ package jobs
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -81,5 +82,23 @@ func TestJobIsDueOnceInTheCluster(t *testing.T) {
 	err := errors.Join(a.runIfDue(t.Context(), "scrub", 0, job), a.runIfDue(t.Context(), "scrub", 0, job), b.runIfDue(t.Context(), "scrub", time.Hour, job))
 	if err != nil || runs != 1 {
 		t.Errorf("%d runs, %v", runs, err)
+	}
+}
+
+func TestSharesAreDividedAmongProcesses(t *testing.T) {
+	a, b := twoProcesses()
+	var busy int
+	var done []int
+	// While one process is in its first share, the other does all the rest.
+	stop := errors.New("stop")
+	err := a.Share(t.Context(), "work", 4, true, func(ctx context.Context, share int) error {
+		busy = share
+		return errors.Join(stop, b.Share(ctx, "work", 4, true, func(_ context.Context, share int) error {
+			done = append(done, share)
+			return nil
+		}))
+	})
+	if !errors.Is(err, stop) || len(done) != 3 || slices.Contains(done, busy) {
+		t.Errorf("one was busy with share %d, and the other did %v: %v", busy, done, err)
 	}
 }

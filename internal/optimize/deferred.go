@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"hash/crc32"
 	"io"
 
 	"github.com/onefold-s3/onefold/internal/content"
@@ -11,20 +12,44 @@ import (
 	"github.com/onefold-s3/onefold/router"
 )
 
-const queueBatch = 256
+const (
+	queueBatch = 256
+	// queueShares is how many processes can work on the queue at once.
+	queueShares = 8
+)
 
 var errDiffers = errors.New("the deduplicated copy differs from the original")
+
+// Deferred is the first pass alone. Any number of processes may run it at once,
+// beside any job, and they divide the queue between them.
+func Deferred(ctx context.Context, opts Options) (Report, error) {
+	o := newOptimizer(opts, nil)
+	err := o.dedupDeferred(ctx)
+	return o.report, err
+}
 
 // dedupDeferred works off the queue. An entry leaves it in the transaction that
 // swaps the recipe, so a crash only repeats work.
 func (o *optimizer) dedupDeferred(ctx context.Context) error {
 	o.progress.Set("deduplicating deferred objects", 0, 0)
+	if first, err := o.Metadata.Deferred(ctx, o.settled, nil, 1); err != nil || len(first) == 0 {
+		return err
+	}
+	return o.Jobs.Share(ctx, "deferred", queueShares, o.Background, o.dedupShare)
+}
+
+// dedupShare takes all versions of a key, in their order, since they are the
+// likeliest to match.
+func (o *optimizer) dedupShare(ctx context.Context, share int) error {
 	for after := (*metadata.Root)(nil); ; {
 		queued, err := o.Metadata.Deferred(ctx, o.settled, after, queueBatch)
 		if err != nil || len(queued) == 0 {
 			return err
 		}
 		for _, after = range queued {
+			if int(crc32.ChecksumIEEE([]byte(after.Bucket+"/"+after.Key))%queueShares) != share {
+				continue
+			}
 			err := o.holding(ctx, after, func(hold *content.Hold, root *metadata.Root) error { return o.dedup(ctx, hold, root) })
 			if err != nil {
 				return err

@@ -22,6 +22,8 @@ type Options struct {
 	Metadata *metadata.Store
 	Content  *content.Store
 	Cluster  node.Cluster
+	// Jobs, if set, divides the deferred objects among the processes.
+	Jobs *jobs.Runner
 	// Settle is how long data must have been left alone to be touched.
 	Settle time.Duration
 	// Compare reads deferred data back and compares it byte by byte with the
@@ -58,9 +60,13 @@ type optimizer struct {
 	report  Report
 }
 
+func newOptimizer(opts Options, progress *jobs.Progress) *optimizer {
+	return &optimizer{Options: opts, progress: progress, pace: newPace(opts), settled: time.Now().Add(-opts.Settle)}
+}
+
 // Run optimizes once. It can be killed at any point and run again.
 func Run(ctx context.Context, opts Options, progress *jobs.Progress) (Report, error) {
-	o := &optimizer{Options: opts, progress: progress, pace: newPace(opts), settled: time.Now().Add(-opts.Settle)}
+	o := newOptimizer(opts, progress)
 	err := o.run(ctx)
 	return o.report, err
 }

@@ -56,8 +56,12 @@ func (f *front) check(ctx context.Context, opts check.Options, progress *jobs.Pr
 }
 
 func (f *front) optimize(ctx context.Context, opts optimize.Options, progress *jobs.Progress) (optimize.Report, error) {
-	opts.Metadata, opts.Content, opts.Cluster = f.meta, f.content, f.cluster
-	return optimize.Run(ctx, opts, progress)
+	return optimize.Run(ctx, f.completed(opts), progress)
+}
+
+func (f *front) completed(opts optimize.Options) optimize.Options {
+	opts.Metadata, opts.Content, opts.Cluster, opts.Jobs = f.meta, f.content, f.cluster, f.runner
+	return opts
 }
 
 // expire may use the reserve, since it makes room.

@@ -47,14 +47,26 @@ func (f *front) startJobs(ctx context.Context) {
 	f.every(ctx, lifecycleJob, o.Lifecycle, logged(f, lifecycleJob, f.expire, admin.None{}))
 	f.every(ctx, jobs.Collect, o.Collect, logged(f, jobs.Collect, f.collect, collect.Options{MaxWaste: backgroundWaste, BytesPerSecond: o.BytesPerSecond}))
 	f.every(ctx, scrubJob, o.Scrub, logged(f, scrubJob, f.checkAndAlert, check.Options{ReadData: true, Repair: true, BytesPerSecond: o.BytesPerSecond}))
-	f.every(ctx, jobs.Optimize, o.Optimize, logged(f, jobs.Optimize, f.optimize, optimize.Options{
-		Settle: o.Settle, Compare: o.Compare, BytesPerSecond: o.BytesPerSecond, Background: true,
-	}))
+	optimizing := optimize.Options{Settle: o.Settle, Compare: o.Compare, BytesPerSecond: o.BytesPerSecond, Background: true}
+	f.every(ctx, jobs.Optimize, o.Optimize, logged(f, jobs.Optimize, f.optimize, optimizing))
+	if o.Optimize > 0 && f.embedded == nil {
+		f.process.background(ctx, func(ctx context.Context) { f.helpWithDeferred(ctx, o.Optimize, optimizing) })
+	}
 	if o.Collect > 0 {
 		f.whenever(ctx, jobs.Collect, spaceEvery, f.shortOfSpace, logged(f, jobs.Collect, f.collect, collect.Options{MaxWaste: tightWaste}))
 	}
 	if o.Repair > 0 && f.disks != nil {
 		f.whenever(ctx, repairJob, o.Repair, f.shortOfParity(), logged(f, repairJob, f.checkAndAlert, check.Options{Repair: true, BytesPerSecond: repairHaste * o.BytesPerSecond}))
+	}
+}
+
+// helpWithDeferred has every gateway take its part of the off-line dedup, and
+// not only the one that runs the job.
+func (f *front) helpWithDeferred(ctx context.Context, interval time.Duration, opts optimize.Options) {
+	for sleep(ctx, interval) {
+		if _, err := optimize.Deferred(ctx, f.completed(opts)); err != nil && ctx.Err() == nil {
+			f.process.logger.Warn("a background job failed, and will be tried again", "job", jobs.Optimize, "error", err)
+		}
 	}
 }
 
