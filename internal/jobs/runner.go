@@ -150,7 +150,9 @@ func (r *Runner) run(ctx context.Context, name string, holder uint64, fn Func) (
 	defer func() {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanUpMax)
 		defer cancel()
-		if status.Running, status.Finished = false, time.Now(); err != nil {
+		if status.Running, status.Finished = false, time.Now(); errors.Is(err, context.Canceled) {
+			status.Error = interrupted
+		} else if err != nil {
 			status.Error = err.Error()
 		}
 		_ = publish(ctx)

@@ -16,6 +16,9 @@ const (
 	runPrefix  = "run/"
 )
 
+// interrupted is the error of a run whose process stopped or died.
+const interrupted = "interrupted"
+
 // lock says who runs a job. It is free if Holder is 0.
 type lock struct {
 	Holder uint64 `json:"holder"`
@@ -77,7 +80,7 @@ func (r *Runner) Status(ctx context.Context) ([]Status, error) {
 	for i, last := range runs {
 		l := locks[lockOf(last.Name)]
 		if list[i] = last.Status; last.Running && (l.Holder != last.Holder || r.orphaned(l) || time.Since(l.Time) > 4*lockPatience) {
-			list[i].Running, list[i].Error = false, "interrupted"
+			list[i].Running, list[i].Error = false, interrupted
 		}
 	}
 	return list, err
