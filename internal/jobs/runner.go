@@ -15,16 +15,18 @@ import (
 	"github.com/onefold-s3/onefold/metadata"
 )
 
-// These jobs move or free data, and take turns. A job of any other name waits
+// These jobs free data or rest on what is kept, and take turns. A job of any other name waits
 // only for itself.
 const (
 	Collect     = "gc"
 	CollectPlan = "gc-dry-run"
-	Optimize    = "optimize"
 	Rebalance   = "rebalance"
 	RemoveNode  = "node-remove"
 	Snapshot    = "snapshot"
 )
+
+// Optimize may run for days, and must not keep snapshots and collections waiting.
+const Optimize = "optimize"
 
 const (
 	// maxSleep bounds how late Every notices that a job is due, and how long a

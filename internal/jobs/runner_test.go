@@ -22,7 +22,7 @@ func TestJobsThatMoveDataTakeTurns(t *testing.T) {
 	a, b := twoProcesses()
 	var running, runs atomic.Int32
 	var all sync.WaitGroup
-	for i, name := range []string{Collect, Optimize, Rebalance, Collect} {
+	for i, name := range []string{Collect, Snapshot, Rebalance, Collect} {
 		all.Go(func() {
 			err := []*Runner{a, b}[i%2].Do(t.Context(), name, func(context.Context, *Progress) error {
 				defer running.Add(-1)
@@ -49,7 +49,7 @@ func TestScheduledJobGivesWayAndShowsElsewhere(t *testing.T) {
 	defer schedule.Wait()
 	defer cancel()
 	schedule.Go(func() {
-		a.Every(ctx, Optimize, time.Millisecond, func(ctx context.Context, p *Progress) error {
+		a.Every(ctx, Rebalance, time.Millisecond, func(ctx context.Context, p *Progress) error {
 			p.Set("working", 1, 2)
 			<-ctx.Done()
 			return ctx.Err()

@@ -48,6 +48,11 @@ func (v fusedVolume) Create(ctx context.Context, name string) (a volume.Appender
 	return fusedAppender{a, v}, err
 }
 
+// Space claims a small volume, so that containers fill up within an upload.
+func (fusedVolume) Space(context.Context) (volume.Space, error) {
+	return volume.Space{Total: 16 << 20, Free: 16 << 20}, nil
+}
+
 func (v fusedVolume) Remove(ctx context.Context, name string) error {
 	return v.fuse.around(func() error { return v.Volume.Remove(ctx, name) })
 }

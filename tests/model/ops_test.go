@@ -239,7 +239,7 @@ func (w *world) beforeSweep() {
 	}
 }
 
-// race runs the jobs in another goroutine while clients act.
+// race runs the jobs in goroutines of their own while clients act.
 func (w *world) race() {
 	w.inJob = true
 	defer func() { w.inJob = false }()
@@ -251,14 +251,16 @@ func (w *world) race() {
 		if report.SkippedObjects > 0 {
 			err = errors.New("optimize met damage")
 		}
-		if err == nil {
-			_, err = collect.Run(context.Background(), w.CollectOptions(), nil)
-		}
+		done <- err
+	}()
+	go func() {
+		_, err := collect.Run(context.Background(), w.CollectOptions(), nil)
 		done <- err
 	}()
 	for range w.rng.IntN(6) {
 		w.clientOp()
 	}
+	w.tolerate(<-done)
 	w.tolerate(<-done)
 }
 
