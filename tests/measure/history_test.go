@@ -50,7 +50,7 @@ func diskImage(*testing.B) history {
 	return func(yield func([]byte) bool) {
 		image := slices.Concat(storetest.Text(1, 24*mib), storetest.Random(2, 24*mib), make([]byte, 16*mib))
 		rng := rand.New(rand.NewPCG(3, 4))
-		for i := 0; i < 50 && yield(image); i++ {
+		for version := 1; yield(image) && version < 50; version++ {
 			for range 40 {
 				copy(image[rng.IntN(48*mib/4096)*4096:], storetest.Random(rng.Uint64(), 4096<<rng.IntN(5)))
 			}
